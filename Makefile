@@ -1,0 +1,34 @@
+PYTHON ?= python3
+SOURCES := $(sort $(wildcard $(addsuffix /*.*,api numerics problems solvers diagrams blocks studies)))
+
+.PHONY: demo test lint bench clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/safeflow demo
+
+test: .venv/installed
+	.venv/bin/pytest -n 2 --dist loadfile
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python benchmarks/run.py $(WORKLOADS)
+
+clean:
+	rm -rf .venv .venv-demo .venv-bench build *.egg-info
+
+.venv-demo/installed: TARGET = .
+.venv-bench/installed: TARGET = ".[bench]"
+# mypy sees the folders under their installed names only in a strict editable install. That links file
+# by file, so it is made again whenever the sources change.
+.venv/installed: TARGET = -e ".[dev]" --config-settings editable_mode=strict
+
+%/installed: pyproject.toml $(SOURCES)
+	test -x $*/bin/pip || $(PYTHON) -m venv $*
+	rm -rf build/lib
+	$*/bin/pip install --quiet $(TARGET)
+	touch $@

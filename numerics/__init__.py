@@ -1,0 +1,1 @@
+"""Numerical groundwork for the other subpackages. Private: nothing here is promised to users."""

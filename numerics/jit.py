@@ -1,0 +1,165 @@
+"""One source for Python and for machine code.
+
+A function written in the part of NumPy that Numba compiles runs as it is. `machine_code` compiles it, with
+every plain function that it calls. Numba is imported only then.
+"""
+
+import builtins
+import contextlib
+import hashlib
+import threading
+import types
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+_LIBRARIES = ("numpy", "scipy", "numba", "math")
+_lock = threading.RLock()
+_twins: dict[tuple[str, tuple], Any] = {}
+_entries: dict[tuple[str, tuple], Any] = {}
+
+
+class NotCompilable(Exception):
+    """A function refers to something that machine code cannot hold. The message says what."""
+
+
+def compiled_as(loops: Callable[..., Any], **options: Any) -> Callable[[_F], _F]:
+    """Give a vector primitive a second body for machine code, where loops beat NumPy calls.
+
+    `options` go to Numba for that body alone.
+    """
+
+    def mark(function: _F) -> _F:
+        function.__dict__.update(_compiled_as=loops, _options=options)
+        return function
+
+    return mark
+
+
+def intrinsic(make: Callable[[], Any]) -> Callable[..., Any]:
+    """Stand in for a Numba intrinsic or overload that `make` builds on first use."""
+    make.__dict__["_intrinsic"] = True
+    return make
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, types.FunctionType) and (value.__module__ or "").split(".")[0] not in _LIBRARIES
+
+
+def _references(function: Any) -> dict[str, Any]:
+    """The globals and closure variables that a function reads."""
+    found = {
+        name: function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__
+    }
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    return found | {name: cell.cell_contents for name, cell in cells}
+
+
+def _describe(value: Any, name: str, callers: tuple, names: tuple[str, ...] = ()) -> Any:
+    """All that decides the machine code of `value`. Numba freezes the data that a function refers to."""
+    if _is_plain(value):
+        if value in callers:
+            raise NotCompilable(f"{value.__name__} calls itself")
+        options = value.__dict__.get("_options")
+        value = value.__dict__.get("_compiled_as", value)
+        parts = [_describe(value.__code__, name, callers), options]
+        if "_intrinsic" in value.__dict__:
+            return parts
+        used = tuple(_names(value.__code__))
+        parts.append(_describe(value.__defaults__, "a default argument", callers))
+        return parts + [_describe(v, k, (*callers, value), used) for k, v in _references(value).items()]
+    if isinstance(value, types.CodeType):
+        return value.co_code, value.co_names, value.co_argcount, _describe(value.co_consts, name, callers)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        return value.shape, value.dtype.str, hashlib.sha256(value.tobytes()).hexdigest()
+    if isinstance(value, tuple):
+        return getattr(value, "_fields", None), [_describe(item, name, callers) for item in value]
+    if value is None or value is ... or isinstance(value, int | float | complex | str | bytes | np.generic):
+        return repr(value)
+    if isinstance(value, types.ModuleType):
+        if value.__name__.split(".")[0] in _LIBRARIES:
+            return value.__name__
+        # Data read from a user's module is frozen too.
+        held = {key: vars(value)[key] for key in names if key in vars(value)}
+        return [_describe(v, k, callers) for k, v in held.items() if not isinstance(v, types.ModuleType)]
+    if hasattr(value, "py_func"):
+        return _describe(value.py_func, name, callers)
+    if isinstance(value, type | np.ufunc | types.BuiltinFunctionType) or (
+        callable(value) and getattr(value, "__module__", "").split(".")[0] in _LIBRARIES
+    ):
+        return getattr(value, "__module__", ""), value.__name__, getattr(value, "_fields", None)
+    raise NotCompilable(f"it uses {name!r}, a {type(value).__name__}, where only numbers and arrays compile")
+
+
+def fingerprint(function: Callable[..., Any]) -> str:
+    """A digest of a function's code, of what it calls, and of the present values of the data it refers to."""
+    return hashlib.sha256(repr(_describe(function, "the function", ())).encode()).hexdigest()[:20]
+
+
+def _rebuilt(function: Any, options: dict[str, Any]) -> Any:
+    """A copy of `function` in which every plain function that it calls is one that Numba knows."""
+    known = {name: _twin(value, options) for name, value in _references(function).items()}
+    scope = known | {"__name__": __name__, "__builtins__": builtins}
+    cells = tuple(types.CellType(known[name]) for name in function.__code__.co_freevars)
+    return types.FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
+
+
+def _twin(value: Any, options: dict[str, Any]) -> Any:
+    if not _is_plain(value):
+        return value
+    from numba.extending import register_jitable
+
+    key = fingerprint(value), tuple(options.items())
+    if key not in _twins:
+        if "_intrinsic" in value.__dict__:
+            _twins[key] = value()
+        else:
+            body = _rebuilt(value.__dict__.get("_compiled_as", value), options)
+            # Cached libraries are linked by symbol name, so two bodies must never share one.
+            body.__qualname__ = f"{value.__name__}_{key[0]}"
+            own = value.__dict__.get("_options", {})
+            _twins[key] = register_jitable(error_model="numpy", **options | own)(body)
+    return _twins[key]
+
+
+def is_loaded(function: Callable[..., Any], **options: Any) -> bool:
+    """Whether this process already holds the `machine_code` of a function."""
+    return (fingerprint(function), tuple(options.items())) in _entries
+
+
+def machine_code(
+    function: Callable[..., Any], *, c_signature: str | None = None, cache: bool = True, **options: Any
+) -> Any:
+    """The Numba dispatcher of `function`, or its C callback if `c_signature` is given.
+
+    With `cache`, the code is kept on disk under the function's `fingerprint`, so that a change in anything
+    it calls is seen. Where no folder can be written, it is compiled in each process instead.
+    `options` go to Numba. Taking the fingerprint costs up to a few milliseconds: keep what this returns.
+    """
+    import numba
+
+    digest = fingerprint(function)
+    key = digest, tuple(options.items())
+    with _lock, warnings.catch_warnings():
+        warnings.simplefilter("ignore", numba.NumbaWarning)
+        if key not in _entries:
+            body = _rebuilt(function, options)
+            body.__qualname__ = f"{function.__name__}_{digest}"
+            jit = numba.njit if c_signature is None else lambda **given: numba.cfunc(c_signature, **given)
+            if cache:
+                with contextlib.suppress(RuntimeError, OSError):
+                    _entries[key] = jit(cache=True, error_model="numpy", **options)(body)
+            if key not in _entries:
+                _entries[key] = jit(error_model="numpy", **options)(body)
+        return _entries[key]
