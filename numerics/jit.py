@@ -71,7 +71,9 @@ def _describe(value: Any, name: str, callers: tuple, names: tuple[str, ...] = ()
     if _is_plain(value):
         if value in callers:
             raise NotCompilable(f"{value.__name__} calls itself")
-        options = value.__dict__.get("_options")
+        # A set prints in an order that differs from one process to the next.
+        given = value.__dict__.get("_options", {})
+        options = {key: sorted(item) if isinstance(item, set) else item for key, item in given.items()}
         value = value.__dict__.get("_compiled_as", value)
         parts = [_describe(value.__code__, name, callers), options]
         if "_intrinsic" in value.__dict__:

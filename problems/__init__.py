@@ -1,1 +1,23 @@
-"""The problems of safeflow."""
+"""What to solve: sets, operators, variational inequalities, games and horizon problems."""
+
+from ._kinds import QP, Minimization, NashGame, SaddlePoint
+from ._sets import Ball, Box, Constraints, Ellipsoid, Intersection, Polyhedron, Product, Set, Simplex
+from ._vi import VI, Affine
+
+__all__ = [
+    "QP",
+    "VI",
+    "Affine",
+    "Ball",
+    "Box",
+    "Constraints",
+    "Ellipsoid",
+    "Intersection",
+    "Minimization",
+    "NashGame",
+    "Polyhedron",
+    "Product",
+    "SaddlePoint",
+    "Set",
+    "Simplex",
+]

@@ -1,0 +1,75 @@
+"""Users' functions of x, or of x and the parameter p, behind one calling form."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..numerics import checks, matrices
+from ..numerics.checks import Array
+from ..numerics.errors import ArgumentError
+
+
+class UserFunction:
+    """``function(x)`` or ``function(x, p)``, always called with p, and with its result checked.
+
+    It takes p if it requires one more argument than the `arguments` that make up x.
+    """
+
+    def __init__(self, function: Any, name: str, arguments: str = "x") -> None:
+        self.function: Callable[..., Any] = checks.function(
+            function, name, f"of ({arguments}) or ({arguments}, p)"
+        )
+        self.name = name
+        count = arguments.count(",") + 1
+        try:
+            signature = inspect.signature(function)
+        except (TypeError, ValueError):
+            self.parametric = False
+            return
+        for extra in (0, 1):
+            try:
+                signature.bind(*range(count + extra))
+            except TypeError:
+                continue
+            self.parametric = bool(extra)
+            return
+        raise ArgumentError(
+            f"{name} takes {signature}; give a function of ({arguments}) or ({arguments}, p)."
+        )
+
+    def _call(self, parts: tuple[Array, ...], p: Array | None) -> Any:
+        # Copies, because a function that changes its argument would change the solver's state.
+        copies = [part.copy() for part in parts]
+        return self.function(*copies, p) if self.parametric else self.function(*copies)
+
+    def _numbers(self, value: Any) -> Array:
+        try:
+            result = np.array(value)
+        except ValueError:
+            result = np.array(None)
+        if result.dtype.kind not in "biuf":
+            raise ShapeError(f"{self.name} returned {value!r:.80}; it must return real numbers.")
+        return result.astype(float, copy=False)
+
+    def vector(self, p: Array | None, *parts: Array, size: int | None = None) -> Array:
+        """The result as a fresh 1-D array."""
+        result = self._numbers(self._call(parts, p)).reshape(-1)
+        if size is not None and result.size != size:
+            raise ShapeError(f"{self.name} returned {result.size} numbers; it must return {size}.")
+        return result
+
+    def matrix(self, p: Array | None, x: Array, shape: tuple[int, int]) -> matrices.Matrix:
+        """The result as a dense or sparse matrix."""
+        value = self._call((x,), p)
+        result = matrices.sparse(value) if matrices.is_sparse(value) else self._numbers(value)
+        if result.ndim < 2 and 1 in shape and result.size == max(shape):
+            result = result.reshape(shape)
+        if result.shape != shape:
+            raise ShapeError(f"{self.name} returned shape {result.shape}; it must return shape {shape}.")
+        return result
+
+
+class ShapeError(ArgumentError):
+    """A function returned the wrong thing, which unlike a NaN no shorter step can cure."""

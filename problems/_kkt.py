@@ -1,0 +1,105 @@
+"""Solve a variational inequality to rounding, from its KKT conditions."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..numerics import differences, interior_point, matrices
+from ..numerics.checks import Array
+from ..numerics.errors import SolverError
+from ..numerics.matrices import Matrix
+
+if TYPE_CHECKING:
+    from ._geometry import Geometry
+
+Operator = Callable[[Array], Array]
+
+
+def _system(
+    geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array
+) -> interior_point.System:
+    """The KKT conditions, with rows of length 1 and without those that can never bind."""
+    region = geometry.region
+    g, h = geometry.constraints(x)
+    norms = matrices.row_norms(geometry.jacobian(x))
+    curved = np.zeros(norms.size, bool)
+    curved[region.bound_rows.c.size + region.inequalities.c.size : g.size] = True
+    values = np.concatenate([g, h])
+    # A curved row's gradient may vanish here and yet not at the boundary.
+    norms[curved] = np.maximum(norms, np.abs(values) / max(1.0, matrices.largest(x)))[curved]
+    norms[curved & (norms == 0)] = 1.0
+    kept = np.flatnonzero((norms > 0) & (values > -np.inf))
+    weights = 1 / norms[kept]
+
+    def rows(x: Array) -> Matrix:
+        return matrices.scale_rows(geometry.jacobian(x)[kept], weights)
+
+    def total_slope(x: Array, y: Array) -> Matrix:
+        if not y[curved[kept]].any():
+            return slope(x)
+        return slope(x) + differences.jacobian(lambda point: rows(point).T @ y, x, rough=True)
+
+    fixed = None if region.curves else rows(x)
+    return interior_point.System(
+        lambda x: (F(x), np.concatenate(geometry.constraints(x))[kept] * weights),
+        rows if fixed is None else lambda x: fixed,
+        total_slope,
+        int((kept < g.size).sum()),
+    )
+
+
+def solve_kkt(
+    geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array
+) -> tuple[Array, bool]:
+    """The best feasible point found from the feasible `x`, and whether it solves the problem.
+
+    `slope` is the Jacobian of `F`. Both are evaluated only within the bounds.
+    """
+    lower, upper = geometry.lower, geometry.upper
+    margin = np.minimum(0.1 * max(1.0, matrices.largest(x)), 0.25 * (upper - lower))
+    inner = np.clip(x, lower + margin, upper - margin)
+    if not np.isfinite(F(inner)).all():
+        inner = x
+    # With F divided by its slope, a residual is a distance.
+    gain = matrices.largest(slope(inner))
+    gain = max(gain, 1e-6 * matrices.largest(F(inner))) if gain > 0 else matrices.largest(F(inner)) or 1.0
+
+    def scaled(x: Array) -> Array:
+        return F(np.clip(x, lower, upper)) / gain
+
+    system = _system(geometry, scaled, lambda x: slope(np.clip(x, lower, upper)) / gain, inner)
+
+    def error(x: Array) -> float:
+        with contextlib.suppress(SolverError):
+            if np.isfinite(x).all():
+                geometry.restore(x)
+                return geometry.residual(x, scaled(x)) / max(1.0, matrices.largest(x))
+        return np.inf
+
+    def guesses(x: Array) -> Iterator[Array]:
+        # Near the solution the linearised problem has the right active set, and no path is needed.
+        for _ in range(2):
+            step = geometry.tangent(x, scaled(x), 1.0, "guess")
+            J, values = system.rows(x), system.values(x)[1]
+            active = (values + J @ step)[: system.m] > -1e-9 * (matrices.largest(step) + matrices.largest(x))
+            x = interior_point.on_face(system, x, np.maximum(-(J @ (scaled(x) + step)), 0.0), active)
+            yield x
+            if not np.isfinite(scaled(x)).all():
+                return
+
+    best, least, idle = x, np.nan_to_num(error(x), nan=np.inf), 0
+    for candidate in itertools.chain(guesses(x), interior_point.candidates(system, inner)):
+        point = candidate.copy()
+        found = error(point)
+        idle = 0 if found < 0.5 * least else idle + 1
+        if found < least:
+            best, least = point, found
+        if least < 1e-13 or (least < 1e-10 and idle >= 4):
+            break
+    # An unbounded problem runs away, and far enough out any residual looks small beside x.
+    return best, bool(
+        least < 1e-9 and least * matrices.largest(best) < 1e-5 * max(1.0, matrices.largest(inner))
+    )
