@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .errors import ArgumentError, suggest
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 
 
 def array(value: Any, name: str, *, infinite: bool = False) -> Array:

@@ -1,12 +1,13 @@
 """One source for Python and for machine code.
 
 A function written in the part of NumPy that Numba compiles runs as it is. `machine_code` compiles it, with
-every plain function that it calls. Numba is imported only then.
+every plain function that it calls by name (not as an attribute of a module). Numba is imported only then.
 """
 
 import builtins
 import contextlib
 import hashlib
+import pathlib
 import threading
 import types
 import warnings
@@ -19,6 +20,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 _LIBRARIES = ("numpy", "scipy", "numba", "math")
 _lock = threading.RLock()
+_digests: dict[Any, str] = {}
 _twins: dict[tuple[str, tuple], Any] = {}
 _entries: dict[tuple[str, tuple], Any] = {}
 
@@ -66,21 +68,20 @@ def _references(function: Any) -> dict[str, Any]:
     return found | {name: cell.cell_contents for name, cell in cells}
 
 
+def functions_in(function: Any) -> list[Any]:
+    """A plain function, and all the plain functions that it can call."""
+    found = [function] if _is_plain(function) else []
+    for caller in found:
+        found += [
+            callee for callee in _references(caller).values() if _is_plain(callee) and callee not in found
+        ]
+    return found
+
+
 def _describe(value: Any, name: str, callers: tuple, names: tuple[str, ...] = ()) -> Any:
     """All that decides the machine code of `value`. Numba freezes the data that a function refers to."""
     if _is_plain(value):
-        if value in callers:
-            raise NotCompilable(f"{value.__name__} calls itself")
-        # A set prints in an order that differs from one process to the next.
-        given = value.__dict__.get("_options", {})
-        options = {key: sorted(item) if isinstance(item, set) else item for key, item in given.items()}
-        value = value.__dict__.get("_compiled_as", value)
-        parts = [_describe(value.__code__, name, callers), options]
-        if "_intrinsic" in value.__dict__:
-            return parts
-        used = tuple(_names(value.__code__))
-        parts.append(_describe(value.__defaults__, "a default argument", callers))
-        return parts + [_describe(v, k, (*callers, value), used) for k, v in _references(value).items()]
+        return _digest(value, callers)
     if isinstance(value, types.CodeType):
         return value.co_code, value.co_names, value.co_argcount, _describe(value.co_consts, name, callers)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
@@ -104,9 +105,32 @@ def _describe(value: Any, name: str, callers: tuple, names: tuple[str, ...] = ()
     raise NotCompilable(f"it uses {name!r}, a {type(value).__name__}, where only numbers and arrays compile")
 
 
+def _digest(function: Any, callers: tuple) -> str:
+    if function in _digests:
+        return _digests[function]
+    if function in callers:
+        raise NotCompilable(f"{function.__name__} calls itself")
+    body, callers = function.__dict__.get("_compiled_as", function), (*callers, function)
+    # The order of a set, such as Numba's fastmath flags, differs from one process to the next.
+    options = {
+        k: sorted(v) if type(v) is set else v for k, v in function.__dict__.get("_options", {}).items()
+    }
+    parts = [_describe(body.__code__, "", callers), options]
+    if "_intrinsic" not in body.__dict__:
+        used = tuple(_names(body.__code__))
+        parts.append(_describe(body.__defaults__, "a default argument", callers))
+        parts += [_describe(value, name, callers, used) for name, value in _references(body).items()]
+    digest = hashlib.sha256(repr(parts).encode()).hexdigest()[:20]
+    # This package never rebinds its globals. Users do.
+    ours = (function.__module__ or "").startswith("safeflow.")
+    if ours and function.__globals__.get(function.__name__) is function:
+        _digests[function] = digest
+    return digest
+
+
 def fingerprint(function: Callable[..., Any]) -> str:
-    """A digest of a function's code, of what it calls, and of the present values of the data it refers to."""
-    return hashlib.sha256(repr(_describe(function, "the function", ())).encode()).hexdigest()[:20]
+    """A digest of a function's code, what it calls, and the present values of the data that it refers to."""
+    return str(_describe(function, "the function", ()))
 
 
 def _rebuilt(function: Any, options: dict[str, Any]) -> Any:
@@ -138,6 +162,12 @@ def _twin(value: Any, options: dict[str, Any]) -> Any:
 def is_loaded(function: Callable[..., Any], **options: Any) -> bool:
     """Whether this process already holds the `machine_code` of a function."""
     return (fingerprint(function), tuple(options.items())) in _entries
+
+
+def is_stored(function: Callable[..., Any], **options: Any) -> bool:
+    """Whether the `machine_code` of a function is on disk. This imports Numba."""
+    folder = machine_code(function, **options).stats.cache_path
+    return bool(folder) and any(pathlib.Path(folder).glob(f"*_{fingerprint(function)}-*.nbc"))
 
 
 def machine_code(

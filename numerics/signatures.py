@@ -77,7 +77,7 @@ class Recipe:
                 self._arguments = _snapshot(dict(given))
             constructor(self, *args, **kwargs)
 
-        cls.__init__ = remember  # type: ignore[method-assign]
+        cls.__init__ = remember  # type: ignore[method-assign, assignment]
 
     @classmethod
     def _parameters(cls) -> dict[str, inspect.Parameter]:

@@ -17,7 +17,7 @@ _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 class StiffMethod:
     """Implicit steps of ``x' = field(t, x)`` from `t` to at most `t_stop`.
 
-    `options` go to SciPy's class: ``rtol``, ``atol``, ``max_step``, ``first_step``, ``jac``, ``jac_sparsity``.
+    `options` go to SciPy's class, and must include ``rtol``.
     """
 
     def __init__(

@@ -1,0 +1,202 @@
+"""python-control systems as blocks."""
+
+import copy
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..diagrams._block import Block, Width, as_block, make_clock
+from ..diagrams._equations import AnyRule, Equations, Linear, Output, UserRule
+from ..numerics import checks
+from ..numerics.checks import Array
+from ..numerics.errors import ArgumentError
+from ..numerics.instants import rational
+from ..numerics.introspection import ignores
+from ._realisation import feedthrough, labels, matrices
+
+
+class Plant(Block):
+    """Any python-control system that has a realisation: continuous, discrete or static, linear or not.
+
+    The ports are ``u``, ``y`` and, if there is a state, ``x``. The system's own signal names work too, as in
+    ``"plant.speed"``, unless they are the name of a port. `Diagram.add` makes a `Plant` of a bare system.
+
+    Parameters
+    ----------
+    sys : control.InputOutputSystem
+        State space, transfer function (MIMO too), zpk, nonlinear or interconnected.
+    x0 : array_like or "steady", optional
+        The initial state, by default 0. ``"steady"`` starts a linear system at rest under its first input.
+        A transfer function has no states that you chose, so it takes only ``"steady"``, or `y0`.
+    period : float, optional
+        The period of a discrete system that has none (``dt=True``).
+    y0 : array_like, optional
+        Start a linear system as if it had been held at this output: with no input, ``y`` begins there.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> warm = Plant(ct.tf([1], [10, 1]), y0=20.0)
+    """
+
+    def __init__(
+        self,
+        sys: Any,
+        x0: ArrayLike | str | None = None,
+        period: float | None = None,
+        *,
+        y0: ArrayLike | None = None,
+    ) -> None:
+        import control
+
+        self._matrices = matrices(sys, "Plant")
+        self._system = sys if self._matrices else copy.copy(sys)
+        if self._matrices:
+            size, (outputs, inputs) = len(self._matrices[0]), self._matrices[3].shape
+        else:
+            self._params = copy.deepcopy(sys.params)
+            size, inputs = sys.nstates, sys.ninputs
+            outputs = size if sys.noutputs is None and sys.outfcn is None else sys.noutputs
+            if size is None and x0 is not None and not isinstance(x0, str):
+                size = np.size(x0)
+                outputs = size if sys.outfcn is None else outputs
+            if None in (size, inputs, outputs):
+                raise ArgumentError(
+                    "Plant: the system's sizes are unknown. Give ct.nlsys inputs=, outputs= and states=."
+                )
+        ports: dict[str, Width] = {"y": outputs, "x": size}
+        super().__init__(inputs=inputs, outputs={port: width for port, width in ports.items() if width})
+        self._size, self._clock = size, _clock_of(sys, period, size)
+        self._steady = isinstance(x0, str) and checks.choice(x0, "Plant: x0", ["steady"])
+        if (self._steady or y0 is not None) and not self._matrices:
+            raise ArgumentError('Plant: y0 and x0="steady" are for linear systems. Give the state as x0.')
+        if x0 is not None and y0 is not None:
+            raise ArgumentError("Plant: x0 and y0 both set the start. Give only one.")
+        self._x0 = np.zeros(size)
+        if y0 is not None:
+            self._x0 = self._state_at_output(checks.vector(y0, "Plant: y0", outputs))
+        elif self._steady:
+            self._steady_gain()
+        elif x0 is not None:
+            if isinstance(sys, control.TransferFunction) and checks.array(x0, "Plant: x0").any():
+                raise ArgumentError(
+                    "Plant: x0 is a state, but a transfer function does not say what its states are. Give y0= for "
+                    'the initial output, x0="steady" to start at rest, or use a state-space system.'
+                )
+            self._x0 = checks.vector(x0, "Plant: x0", size)
+        self._input_labels = labels("u", sys.input_labels or [])
+        self._output_labels = labels("x", getattr(sys, "state_labels", None) or []) | labels(
+            "y", sys.output_labels or []
+        )
+
+    def _rate_matrix(self) -> Array:
+        """What multiplies the state in its rate of change."""
+        assert self._matrices
+        return self._matrices[0] - np.eye(self._size) if self._clock else self._matrices[0]
+
+    def _steady_gain(self) -> Array:
+        assert self._matrices
+        rate = self._rate_matrix()
+        if (
+            self._size
+            and np.abs(np.linalg.eigvals(rate)).min() <= 1e-12 * np.abs(np.linalg.eigvals(rate)).max()
+        ):
+            raise ArgumentError('Plant: x0="steady" needs a system with no integrator. Give y0= instead.')
+        return -np.linalg.solve(rate, self._matrices[1])
+
+    def _state_at_output(self, y0: Array) -> Array:
+        assert self._matrices
+        from scipy.linalg import null_space
+
+        b, c = self._matrices[1:3]
+        at_rest = (
+            null_space(np.hstack([self._rate_matrix(), b]))[: self._size] if self._size else np.zeros((0, 0))
+        )
+        for directions in (at_rest, np.eye(self._size)):
+            x0 = directions @ np.linalg.lstsq(c @ directions, y0, rcond=1e-12)[0]
+            if np.abs(c @ x0 - y0).max() <= 1e-9 * np.abs(y0).max():
+                return x0
+        raise ArgumentError(f"Plant: no state gives the output y0 = {y0.tolist()}. Give another, or give x0.")
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
+        when: Any = "ticks" if self._clock else "always"
+        dynamics, output = self._linear_rules() if self._matrices else self._nonlinear_rules()
+        rules = {"y": output, "x": Linear(state=1.0)}
+        outputs = [Output(port, rules[port], when) for port in self._outputs]
+        start = Linear({"u": self._steady_gain()}) if self._steady and self._size and self._inputs else None
+        if self._clock:
+            return Equations(outputs, z0=self._x0, clock=self._clock, update=dynamics, start=start)
+        return Equations(outputs, x0=self._x0, derivative=dynamics, start=start)
+
+    def _linear_rules(self) -> tuple[AnyRule, AnyRule]:
+        assert self._matrices
+        a, b, c, d = self._matrices
+        return Linear(dict.fromkeys(self._inputs, b), a), Linear(dict.fromkeys(self._inputs, d), c)
+
+    def _nonlinear_rules(self) -> tuple[AnyRule, AnyRule]:
+        import control
+
+        system, reads = self._system, list(self._inputs)
+        if isinstance(system, control.InterconnectedSystem):
+            # Evaluating one writes parameters into its parts, so each run needs its own.
+            system = copy.deepcopy(system)
+            dynamics, output = (
+                _with_params(system.dynamics, self._params),
+                _with_params(system.output, self._params),
+            )
+        else:
+            dynamics = _with_params(system.updfcn, self._params)
+            if system.outfcn is None:
+                return UserRule(dynamics, reads=reads), Linear(
+                    state=np.eye(system.noutputs or self._size, self._size)
+                )
+            output = _with_params(system.outfcn, self._params)
+        direct = not reads or feedthrough(system).any()
+        return UserRule(dynamics, reads=reads), UserRule(output, reads=reads if direct else [system.ninputs])
+
+
+def _with_params(function: Callable[..., Any], params: Any) -> Callable[..., Any]:
+    # A function that takes no notice of the dict can be compiled.
+    given = None if ignores(function, 3) else params
+
+    def call(t: float, x: Array, u: Array) -> Any:
+        return function(t, x, u, given)
+
+    return call
+
+
+def _clock_of(system: Any, period: float | None, size: int) -> Any:
+    dt = system.dt
+    if period is not None:
+        clock = make_clock("Plant", period)
+        if (
+            dt is True
+            or dt is None
+            or (dt and rational(float(dt)) == rational(clock.period))
+            or not (dt or size)
+        ):
+            return clock
+        if dt:
+            raise ArgumentError(
+                f"Plant: period is {period:g}, but the system has dt = {dt:g}. Leave period out."
+            )
+        raise ArgumentError(
+            "Plant: period is for a discrete system, and this one is continuous. Put a ZOH before it, or "
+            "discretise it with ct.c2d."
+        )
+    if size and (dt is True or dt is None):
+        raise ArgumentError(
+            f"Plant: the system has dt={dt}, which gives no period. Use blocks.Plant(sys, period=...) if it is "
+            f"discrete, or make it with dt=0 if it is continuous."
+        )
+    return make_clock("Plant", dt) if dt and dt is not True else None
+
+
+@as_block.register
+def _(value: object) -> Block | None:
+    # Whoever holds a python-control system has imported it; nobody else should pay for that.
+    control = sys.modules.get("control")
+    return Plant(value) if control and isinstance(value, control.InputOutputSystem) else None

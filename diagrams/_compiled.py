@@ -1,0 +1,192 @@
+"""The compiled engine: the scheduler as machine code, and the table of instructions that it runs.
+
+The scheduler is compiled once for all diagrams and kept on disk. A diagram is data to it.
+"""
+
+import ctypes
+import functools
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..numerics import jit
+from ..numerics.errors import CompileError
+from . import _registers as R
+from ._binding import bind
+from ._calls import Call
+from ._host import Host
+from ._kernels import Kernel, kernel_of
+from ._machine import HOSTED, KERNEL, LINEAR, HostFailed
+from ._programs import Programs
+from ._run import Machine, Run
+from ._scheduler import advance
+
+# The scheduler allocates nothing, so it can do without reference counts, which would take most of its time.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True}
+
+_HOST_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_double)
+
+_entry: list[Any] = []
+
+
+def _refusal(path: str, reason: str) -> CompileError:
+    return CompileError(
+        f'{path} cannot be compiled: {reason}.\nUse engine="python" or "auto", which run any block.'
+    )
+
+
+def _rule_calls(programs: Programs) -> Iterator[Call]:
+    plan = programs.plan
+    for group in (plan.outputs, plan.derivatives, plan.updates, plan.watches, plan.resets, plan.starts):
+        yield from (call for call in group if call.rule)
+    yield from plan.projections + plan.next_times
+
+
+class Compiler:
+    """The kernels of a plan, not yet compiled. Raises `CompileError` for a block that plainly cannot be."""
+
+    def __init__(self, programs: Programs) -> None:
+        for path, equations in programs.plan.equations.items():
+            if equations.python_only:
+                raise _refusal(path, equations.python_only)
+        self._kernels: dict[int, tuple[Call, Kernel]] = {}
+        for call in _rule_calls(programs):
+            assert call.rule
+            try:
+                kernel = kernel_of(call.rule, len(call.writes))
+                if kernel.foreign:
+                    jit.fingerprint(kernel.function)
+            except jit.NotCompilable as reason:
+                raise _refusal(call.owner, f"in its {call.role}, {reason}") from None
+            self._kernels[id(call.rule)] = call, kernel
+
+    def pays(self, seconds: float) -> bool:
+        """Whether compiling is likely to take less than the `seconds` that Python would still need."""
+        distinct = {kernel.function: kernel for _, kernel in self._kernels.values()}.values()
+        missing = {jit.fingerprint(k.function): k.foreign for k in distinct if not k.is_loaded()}
+        cost = sum(1.0 if foreign else 0.1 for foreign in missing.values())
+        if _entry or seconds < cost + 0.7:
+            return bool(_entry) and seconds > cost
+        # The first compilation after installing takes longer than this, but it serves every later run.
+        return seconds > cost + 5.0 or jit.is_stored(advance, **_OPTIONS)
+
+    def build(self, host: Host) -> "CompiledEngine":
+        addresses: dict[Any, int] = {}
+        for call, kernel in self._kernels.values():
+            if kernel.function not in addresses:
+                addresses[kernel.function] = _compile(call, kernel)
+        found = {
+            key: (addresses[kernel.function], kernel.numbers) for key, (_, kernel) in self._kernels.items()
+        }
+        return CompiledEngine(host, found)
+
+
+_failures: dict[str, str] = {}
+
+
+def _compile(call: Call, kernel: Kernel) -> int:
+    digest = jit.fingerprint(kernel.function)
+    try:
+        if digest not in _failures:
+            return kernel.address()
+    except Exception as error:
+        # Numba's report runs to pages. The last failure that it mentions is the innermost one.
+        text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+        found = re.findall(r"Failed in nopython mode pipeline.*\n\s*(.+)", text)
+        _failures[digest] = (found[-1] if found else text.strip().partition("\n")[0]).strip().rstrip(".:")
+        raise _refusal(call.owner, f"in its {call.role}, Numba reports: {_failures[digest]}") from error
+    raise _refusal(call.owner, f"in its {call.role}, Numba reports: {_failures[digest]}")
+
+
+class CompiledEngine:
+    """Runs the scheduler as machine code on the arrays of a host."""
+
+    def __init__(self, host: Host, kernels: dict[int, tuple[int, np.ndarray]]) -> None:
+        self._host, self._kernels = host, kernels
+        self._calls: list[Call] = []
+        self._data: list[np.ndarray] = []
+        self._data_size = 0
+        self._errors: list[BaseException] = []
+        self._callback = _HOST_SIGNATURE(_answering(host, self._calls, self._errors))
+        code = [ctypes.cast(self._callback, ctypes.c_void_p).value or 0] + [0] * (R.PROGRAMS + 1)
+        for program in range(R.PROGRAMS):
+            code[1 + program] = len(code)
+            for call in host.programs[program]:
+                kind, operands = self._operands(call)
+                following = len(code) + 5 + len(operands)
+                code += [
+                    kind,
+                    call.gate,
+                    following,
+                    R.REQUESTS + len(self._calls),
+                    len(call.writes),
+                    *operands,
+                ]
+                self._calls.append(call)
+        code[1 + R.PROGRAMS] = len(code)
+        widest = max((len(call.x) + len(call.u) + len(call.writes) for call in self._calls), default=0)
+        m = host.arrays.machine
+        self._machine = Machine(
+            m.memory,
+            m.gates,
+            np.array(code, np.int64),
+            np.concatenate([[0.0], *self._data])[1:].copy(),
+            np.zeros(widest),
+        )
+
+    def _keep(self, numbers: np.ndarray) -> int:
+        self._data.append(numbers)
+        self._data_size += numbers.size
+        return self._data_size - numbers.size
+
+    def _operands(self, call: Call) -> tuple[int, list[int]]:
+        if call.rule:
+            address, numbers = self._kernels[id(call.rule)]
+            return KERNEL, [
+                address,
+                self._keep(numbers),
+                len(call.x),
+                len(call.u),
+                *call.x,
+                *call.u,
+                *call.writes,
+            ]
+        if call.matrix is None:
+            return HOSTED, []
+        rows, columns = call.matrix.nonzero()
+        terms = np.bincount(rows, minlength=len(call.writes)).tolist()
+        indices = [call.u[column] for column in columns.tolist()]
+        values = np.asarray(call.matrix[rows, columns] if rows.size else []).ravel()
+        return LINEAR, [self._keep(values), *call.writes, *terms, *indices]
+
+    def advance(self, arrays: Run) -> int:
+        run = arrays._replace(machine=self._machine)
+        if not _entry:
+            import numba
+
+            # Every run has the same type, so the costly search for a matching signature is done once.
+            _entry.append(jit.machine_code(advance, **_OPTIONS).compile((numba.typeof(run),)))
+        try:
+            return int(_entry[0](run))
+        except HostFailed:
+            error = self._errors.pop()
+        raise error
+
+
+def _answering(host: Host, calls: list[Call], errors: list[BaseException]) -> Any:
+    m = host.arrays.machine
+    step = functools.cache(lambda number: bind(calls[number], m.memory, m.gates))
+
+    def answer(request: int, value: float) -> int:
+        try:
+            if request < R.REQUESTS:
+                return host.answer(request, value)
+            step(request - R.REQUESTS)(value)
+        except BaseException as error:
+            errors.append(error)
+            return -1
+        return R.RUNNING
+
+    return answer

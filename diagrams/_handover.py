@@ -1,0 +1,75 @@
+"""Carrying a run over to a new plan, for a copy or a changed parameter."""
+
+import copy
+
+import numpy as np
+
+from ..numerics.errors import ArgumentError
+from ..numerics.instants import just_after
+from . import _registers as R
+from ._allocation import with_rows
+from ._driver import Driver
+from ._scheduler import TIME
+
+
+def hand_over(old: Driver, new: Driver) -> None:
+    """Put `new` where `old` has paused: at an instant, before its updates. The event log stays behind."""
+    before, after = old.plan.layout.owned, new.plan.layout.owned
+    if old.plan.widths != new.plan.widths or any(
+        len(before.get(key, ())) != len(indices) for key, indices in after.items() if key[1] in (".x", ".z")
+    ):
+        raise ArgumentError("A run cannot go on with signals or states of other sizes. Start a new one.")
+    if [delay[:2] for delay in old.plan.delays] != [delay[:2] for delay in new.plan.delays]:
+        raise ArgumentError(
+            "A run cannot go on with another delay, whose past was not kept. Start a new one."
+        )
+    source, target = old.arrays, new.arrays
+    for key, indices in after.items():
+        if len(before.get(key, ())) == len(indices):
+            target.machine.memory[indices] = source.machine.memory[before[key]]
+    for register in (R.LENGTH, R.WINDOW, R.SKEW):
+        target.reals[register] = source.reals[register]
+    _hand_over_guards(old, new)
+    _hand_over_rows(old, new)
+
+    history = copy.deepcopy(source.history)
+    history.table[:, : R.CURSOR] = target.history.table[:, : R.CURSOR]
+    new.host.arrays = new.arrays._replace(history=history)
+    if np.array_equal(old.host.linear.generator, new.host.linear.generator):
+        # With the same matrices a copy goes on exactly as its original does.
+        target.exact.lengths[:], target.exact.matrices[:] = source.exact.lengths, source.exact.matrices
+        target.counts[[R.LAST_HIT, R.NEXT_SLOT]] = source.counts[[R.LAST_HIT, R.NEXT_SLOT]]
+    if {source.counts[R.MODE], target.counts[R.MODE]} == {R.ADAPTIVE, R.STIFF}:
+        target.counts[R.MODE] = source.counts[R.MODE]
+
+    ticking = target.clocks[:, TIME] <= just_after(target.reals[R.NOW])
+    target.machine.gates[: ticking.size], target.counts[R.TICKING] = ticking, ticking.sum()
+    target.counts[R.GENERATION], target.counts[R.PHASE] = source.counts[R.GENERATION], R.SETTLE
+
+
+def _hand_over_guards(old: Driver, new: Driver) -> None:
+    def elements(driver: Driver) -> dict[tuple[str, str, int], int]:
+        found: dict[tuple[str, str, int], int] = {}
+        for watched in driver.plan.guards:
+            first = sum(key[:2] == (watched.path, watched.guard.name) for key in found)
+            for number, index in enumerate(watched.call.writes, first):
+                found[watched.path, watched.guard.name, number] = index - driver.plan.watched.start
+        return found
+
+    source, target, known = old.arrays.guards, new.arrays.guards, elements(old)
+    for key, element in elements(new).items():
+        if key in known:
+            target.record[:, element] = source.record[:, known[key]]
+            target.previous[element] = source.previous[known[key]]
+    target.previous[target.sides.size :] = source.previous[source.sides.size :]
+
+
+def _hand_over_rows(old: Driver, new: Driver) -> None:
+    source, rows = old.arrays, old.arrays.counts[R.ROWS]
+    new.host.arrays = target = with_rows(new.arrays, rows + 1)
+    # The layout gives out places in the order of the ports, so equal widths mean the same order of columns.
+    target.recorder.times[:rows], target.recorder.rows[:rows] = (
+        source.recorder.times[:rows],
+        source.recorder.rows[:rows],
+    )
+    target.counts[[R.ROWS, R.FIRST_ROW]] = source.counts[[R.ROWS, R.FIRST_ROW]]

@@ -1,0 +1,146 @@
+"""What the scheduler asks of Python in either engine: exponentials, stiff steps, and second opinions."""
+
+import numpy as np
+
+from ..numerics.checks import Array
+from ..numerics.errors import ZenoError
+from ..numerics.runge_kutta import STABILITY_LIMIT
+from ..numerics.stiff import StiffMethod
+from . import _registers as R
+from ._binding import Step, bind
+from ._history import evaluate
+from ._linear_part import LinearPart
+from ._programs import Programs
+from ._run import Machine, Run
+from ._stepping import REVIEW_EVERY
+
+
+class _Steps(dict[int, list[Step]]):
+    def __init__(self, programs: Programs, run: Run) -> None:
+        self._programs, self._memory, self._gates = (
+            programs,
+            run.machine.memory,
+            memoryview(run.machine.gates),
+        )
+
+    def __missing__(self, program: int) -> list[Step]:
+        self[program] = [bind(call, self._memory, self._gates) for call in self._programs[program]]
+        return self[program]
+
+
+class Host:
+    """The Python side of a run. `arrays` is replaced when a buffer grows."""
+
+    def __init__(self, programs: Programs, linear: LinearPart, arrays: Run, method: str) -> None:
+        self.programs, self.linear, self.arrays = programs, linear, arrays
+        self._method = method
+        self._steps = _Steps(programs, arrays)
+        self._stiff: StiffMethod | None = None
+        self._pattern = None
+        self._easy_steps = 0
+
+    @property
+    def machine(self) -> Machine:
+        """The Python engine's machine."""
+        m = self.arrays.machine
+        return Machine(m.memory, memoryview(m.gates), self._steps, self.answer, m.scratch)
+
+    def answer(self, request: int, value: float) -> int:
+        if request == R.EXPONENTIAL:
+            exact = self.arrays.exact
+            exact.matrices[int(value)] = self.linear.transition(exact.lengths[int(value)])
+        elif request == R.STIFF_STEP:
+            return self._stiff_step(value)
+        elif request == R.REVIEW:
+            self._review(value)
+        return R.RUNNING
+
+    def derivative(self, t: float, x: Array) -> Array:
+        run = self.arrays
+        run.stepper.end[:] = x
+        evaluate(self.machine, run.history, R.DERIVATIVE, float(t))
+        return run.slopes.copy()
+
+    def _stiff_step(self, t: float) -> int:
+        r, n, s = self.arrays.reals, self.arrays.counts, self.arrays.stepper
+        if n[R.FRESH] or self._stiff is None:
+            if self._pattern is None and s.end.size > 50:
+                self._pattern = self.programs.plan.state_pattern()
+            self._stiff = StiffMethod(
+                "radau" if self._method == "auto" else self._method,
+                self.derivative,
+                t,
+                s.stages[0],
+                r[R.STOP],
+                rtol=r[R.RTOL],
+                atol=r[R.ATOL],
+                max_step=r[R.REACH],
+                first_step=min(r[R.LENGTH], r[R.STOP] - t),
+                jac_sparsity=self._pattern,
+            )
+            n[R.FRESH] = 0
+        end = self._stiff.step(s)
+        if end is None:
+            r[R.STEP_END] = t + r[R.LENGTH]
+            return R.STEP_FAILED
+        s.stages[0] = s.end
+        r[R.STEP_END] = end
+        if end < r[R.STOP]:
+            r[R.LENGTH] = end - t
+        # Steps that an explicit method could take as well are cheaper there.
+        easy = self._method == "auto" and (end - t) * self._stiff.fastest_rate() < STABILITY_LIMIT
+        self._easy_steps = self._easy_steps + 1 if easy else 0
+        if self._easy_steps >= 20:
+            n[R.MODE], n[R.FRESH], n[R.ATTEMPTS], self._easy_steps = R.ADAPTIVE, 1, 0, 0
+        return R.RUNNING
+
+    def _review(self, t: float) -> None:
+        """Many steps have not reached the stop. If many more would be needed, find out why."""
+        r, n, s = self.arrays.reals, self.arrays.counts, self.arrays.stepper
+        x = s.stages[0].copy()
+        remaining = (r[R.STOP] - t) / r[R.LENGTH]
+        if remaining < 2 * REVIEW_EVERY + x.size:
+            return
+        sliding = self._sliding_state(t, x, r[R.LENGTH]) if remaining > 20 * REVIEW_EVERY else None
+        s.end[:] = x
+        if sliding is not None:
+            path = self.programs.plan.owner(sliding)
+            raise ZenoError(
+                f"{path} chatters at t = {t:.9g}: its derivative jumps, and each side of the jump drives the "
+                f"state back across it. Smooth it, as with tanh, or give it hysteresis, as with a Relay.",
+                path,
+                t,
+            )
+        if self._method == "auto" and n[R.MODE] == R.ADAPTIVE and n[R.STIFF_STEPS] >= 10:
+            n[R.MODE], self._stiff = R.STIFF, None
+
+    def _sliding_state(self, t: float, x: Array, h: float) -> int | None:
+        """A state whose derivative jumps just ahead, on a surface that attracts from both sides."""
+        r = self.arrays.reals
+        scale = r[R.ATOL] + r[R.RTOL] * np.abs(x)
+        heading = self.derivative(t, x)
+
+        def apart(a: Array, b: Array) -> float:
+            return float((np.abs(a - b) / scale).max())
+
+        def ahead(s: float) -> Array:
+            return self.derivative(t + s, x + s * heading)
+
+        near, far = 0.0, min(16 * h, r[R.REACH], r[R.STOP] - t)
+        at_near, at_far = heading, ahead(far)
+        jump = apart(at_near, at_far)
+        if not jump * h > 1.0:
+            return None
+        for _ in range(45):
+            middle = (near + far) / 2
+            at_middle = ahead(middle)
+            if apart(at_near, at_middle) > apart(at_middle, at_far):
+                far, at_far = middle, at_middle
+            else:
+                near, at_near = middle, at_middle
+            if not apart(at_near, at_far) > jump / 8:
+                return None
+        back = self.derivative(t + far + h / 64, x + far * heading + h / 64 * at_far)
+        if apart(back, at_near) < apart(back, at_far):
+            return int((np.abs(at_near - at_far) / scale).argmax())
+        return None

@@ -1,0 +1,287 @@
+"""A run that the user holds."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..numerics import checks
+from ..numerics.errors import ArgumentError, Interrupted, LimitError, SimulationError, WiringError, suggest
+from ..numerics.instants import just_after
+from ..numerics.signatures import strict
+from . import _registers as R
+from ._diagram import Diagram
+from ._driver import Driver
+from ._equations import Equations
+from ._handover import hand_over
+from ._netlist import Netlist
+from ._result import Occurrence, Result
+from ._settings import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES, Settings
+
+
+class Simulation:
+    """A run of `diagram` that you can advance, read, change and copy.
+
+    The options are those of `Diagram.simulate`. A change made at time t counts from t itself: a clock that
+    ticks then sees the new value. Use it in a ``with`` statement, or call `close`, if a block holds an FMU.
+
+    Examples
+    --------
+    >>> from safeflow import blocks
+    >>> d = Diagram()
+    >>> d.export_input("flow", d.add("tank", blocks.Integrator()))
+    >>> run = Simulation(d, inputs={"flow": 2.0})
+    >>> run.advance(1.0)
+    >>> run.set_input("flow", -1.0)
+    >>> run.advance(1.5)
+    >>> run["tank"]
+    1.5
+    """
+
+    @strict
+    def __init__(
+        self,
+        diagram: Diagram,
+        *,
+        t_start: float = 0.0,
+        dt: float | None = None,
+        t_eval: ArrayLike | None = None,
+        rtol: float = 1e-6,
+        atol: float = 1e-9,
+        method: str = "auto",
+        engine: str = "auto",
+        step: float | None = None,
+        max_step: float | None = None,
+        record: str | Sequence[str] | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+        progress: bool | None = None,
+        max_ticks: float = MAX_TICKS,
+        max_values: float = MAX_VALUES,
+        max_depth: int = MAX_DEPTH,
+        max_blocks: int = MAX_BLOCKS,
+    ) -> None:
+        options = {key: value for key, value in locals().items() if key in Settings.__annotations__}
+        if not isinstance(diagram, Diagram):
+            raise ArgumentError(f"Simulation needs a Diagram; got {diagram!r:.60}.")
+        if not isinstance(inputs, Mapping | None):
+            raise ArgumentError(f'inputs must be a dict such as {{"r": 1.0}}; got {inputs!r:.60}.')
+        self._settings, self._diagram = Settings(**options), diagram.copy()
+        values = {
+            self._external(name): checks.array(v, f"the input {name}") for name, v in (inputs or {}).items()
+        }
+        self._input_widths = {name: value.size for name, value in values.items() if value.size > 1}
+        self._unset = set(diagram._inputs)
+        self._t = self._settings.t_start
+        self._status = "finished"
+        self._earlier_events: list[Occurrence] = []
+        self._driver = self._new_driver(self._diagram, {})
+        self._closed = False
+        for name, value in values.items():
+            self.set_input(name, value.item() if value.size == 1 else value)
+
+    def _new_driver(self, diagram: Diagram, reuse: Mapping[str, Equations]) -> Driver:
+        netlist = Netlist(diagram, self._settings.max_depth, self._settings.max_blocks)
+        return Driver(netlist, self._settings, self._input_widths, self._t, reuse)
+
+    def _external(self, name: str) -> str:
+        if name not in self._diagram._inputs:
+            raise WiringError(
+                f"{self._diagram.name!r} has no external input {name!r}. "
+                f"{suggest(name, self._diagram._inputs)} Inputs are made by export_input()."
+            )
+        return name
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self._t
+
+    @strict
+    def advance(self, t: float) -> None:
+        """Run on to the time `t`, or to a stop event if one comes first."""
+        self._advance(checks.number(t, "advance: t"), "t")
+
+    def _check_usable(self) -> None:
+        if self._status == "failed" or self._closed:
+            raise SimulationError(
+                f"this simulation {'was closed' if self._closed else 'failed'} at t = {self._t:.9g}. "
+                f"Its result holds the run so far. Start a new one, or go on from a copy() made earlier."
+            )
+
+    def _advance(self, target: float, name: str) -> None:
+        self._check_usable()
+        if just_after(target) < self._t:
+            raise ArgumentError(f"{name} is {target:g}, but the run is at {self._t:g}. Give a later time.")
+        for unset in sorted(self._unset):
+            raise WiringError(f'the external input {unset} has no value. Pass inputs={{"{unset}": ...}}.')
+        self._driver.prepare(target)
+        self._status = "failed"
+        try:
+            self._status = self._driver.run()
+        except KeyboardInterrupt:
+            raise Interrupted(
+                "The run so far is in this exception's result.", self._result("interrupted")
+            ) from None
+        except (SimulationError, LimitError) as error:
+            error.result = self._result("failed")  # type: ignore[union-attr]
+            raise
+        finally:
+            self._t = target if self._status == "finished" else float(self._driver.arrays.reals[R.NOW])
+        if self._status == "interrupted":
+            raise Interrupted(
+                f"Stopped at t = {self._t:.9g}. The run so far is in this exception's result.", self.result
+            )
+
+    def _run_whole(self, t_end: Any) -> Result:
+        t_end, t_eval = checks.number(t_end, "t_end"), self._settings.t_eval
+        if t_eval is not None and t_end >= self._t and self._driver.pacing.grid(0, t_end).size < t_eval.size:
+            raise ArgumentError(
+                f"t_eval runs to {t_eval[-1]:.17g}, past t_end = {t_end:.17g}. Move one of them."
+            )
+        self._advance(t_end, "t_end")
+        return self._result(self._status, share=True)
+
+    def _settle(self) -> None:
+        """Bring the signals up to date with a change, or with the start."""
+        if self._driver.arrays.counts[R.PHASE] != R.LEAVE:
+            status = self._status
+            self._advance(self._t, "t")
+            self._status = status if self._status == "finished" else self._status
+
+    def __getitem__(self, signal: str) -> Any:
+        """The present value of any signal, recorded or not: a number, or a vector if it is wider than 1."""
+        indices = self._driver.plan.layout.signal(signal)
+        self._settle()
+        values = self._driver.arrays.machine.memory[indices]
+        return values.item() if values.size == 1 else values
+
+    @strict
+    def set_input(self, name: str, value: ArrayLike) -> None:
+        """Give the external input `name` a new `value`, held from now on."""
+        self._check_usable()
+        run, indices = self._driver.arrays, self._driver.plan.layout.ports[self._external(name)]
+        run.machine.memory[indices] = checks.vector(value, f"the input {name}", len(indices))
+        self._unset.discard(name)
+        if run.counts[R.PHASE] == R.LEAVE:
+            run.counts[R.PHASE], run.counts[R.ROUNDS] = R.SETTLE, 0
+
+    @strict
+    def set_parameter(self, name: str, value: Any) -> None:
+        """Give a parameter a new `value` from now on. `name` is as in `Diagram.replace`: ``"gain.k"``.
+
+        States carry over. The diagram itself is not changed.
+        """
+        self._check_usable()
+        diagram, old = self._diagram.replace({name: value}), self._driver
+        begun = old.arrays.counts[R.PHASE] != R.BEGIN
+        blocks = Netlist(diagram, np.inf, np.inf).blocks
+        kept = {
+            path: old.plan.equations[path]
+            for path, block in old.plan.netlist.blocks.items()
+            if blocks.get(path) is block
+        }
+        try:
+            if begun and str(name).endswith(".x0"):
+                raise ArgumentError("It only sets the start, and the run has begun. Start a new one.")
+            if begun and any(e.fork for path, e in old.plan.equations.items() if path not in kept):
+                raise ArgumentError(
+                    "The block keeps a state of its own, which would be lost. Start a new run."
+                )
+            self._move_to(diagram, kept)
+        except ArgumentError as error:
+            raise ArgumentError(f"cannot set {name}. {error}") from None
+        old.plan.close(sparing=kept)
+
+    def _move_to(self, diagram: Diagram, reuse: Mapping[str, Equations]) -> None:
+        old = self._driver
+        new = self._new_driver(diagram, reuse)
+        try:
+            if old.arrays.counts[R.PHASE] != R.BEGIN or old.plan.widths != new.plan.widths:
+                hand_over(old, new)
+        except BaseException:
+            new.plan.close(sparing=old.plan.equations)
+            raise
+        for name in diagram._inputs:
+            new.arrays.machine.memory[new.plan.layout.ports[name]] = old.arrays.machine.memory[
+                old.plan.layout.ports[name]
+            ]
+        self._earlier_events, self._diagram, self._driver = self._events(), diagram, new
+
+    def copy(self) -> "Simulation":
+        """An independent simulation at the same time and state, with the same result so far."""
+        self._check_usable()
+        twin = copy.copy(self)
+        twin._unset = set(self._unset)
+        twin._move_to(
+            self._diagram,
+            {path: e.fork() if e.fork else e for path, e in self._driver.plan.equations.items()},
+        )
+        return twin
+
+    def __deepcopy__(self, memo: Any) -> "Simulation":
+        return self.copy()
+
+    @property
+    def result(self) -> Result:
+        """Everything recorded so far."""
+        if self._status != "failed" and not self._closed:
+            self._settle()
+        return self._result(self._status)
+
+    def _events(self) -> list[Occurrence]:
+        plan, run = self._driver.plan, self._driver.arrays
+        count = run.counts[R.EVENTS]
+        fired = (plan.guards[gate - len(plan.clocks)] for gate in run.guards.log_gates[:count].tolist())
+        times = run.guards.log_times[:count].tolist()
+        return self._earlier_events + [
+            Occurrence(t, w.path, w.guard.name) for t, w in zip(times, fired, strict=True)
+        ]
+
+    def _result(self, status: str, share: bool = False) -> Result:
+        driver = self._driver
+        run, plan = driver.arrays, driver.plan
+        n, now = run.counts, run.reals[R.NOW]
+        times, rows = run.recorder.times[: n[R.ROWS]].copy(), run.recorder.rows[: n[R.ROWS]]
+        if not n[R.GRID] and status == "finished":
+            # The last instant may be a tick that is the end only to rounding.
+            times[times == now] = self._t
+        if n[R.GRID] and n[R.ENDING] and n[R.ROWS] == n[R.FIRST_ROW]:
+            times, rows = np.append(times, now), np.vstack([rows, run.machine.memory[driver.columns]])
+        column = {index: number for number, index in enumerate(driver.columns)}
+        signals = {
+            name: [column.get(index, -1) for index in indices] for name, indices in plan.layout.ports.items()
+        }
+        return Result(
+            title=self._diagram.name,
+            t=times,
+            values=rows if share else rows.copy(),
+            signals=signals | _other_names(plan.netlist, signals),
+            ports=list(driver.recorded),
+            held=[index not in plan.varying for index in driver.columns],
+            events=self._events(),
+            status=status,
+            engine=driver.engine,
+        )
+
+    def close(self) -> None:
+        """Free what the blocks hold. The result stays readable."""
+        if not self._closed:
+            self._closed = True
+            self._driver.plan.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self._diagram.name!r} at t = {self._t:g}>"
+
+
+def _other_names(netlist: Netlist, signals: dict[str, list[int]]) -> dict[str, list[int]]:
+    """Bare block names and python-control's labels."""
+    others = {name: (signals[at.port], at) for name, at in netlist.names.items() if name not in signals}
+    return {name: [whole[i] for i in at.elements(len(whole))] for name, (whole, at) in others.items()}

@@ -1,0 +1,140 @@
+"""Advancing the continuous states: exactly, by Runge-Kutta steps, or by the host's stiff method."""
+
+import math
+
+from ..numerics.checks import Array
+from ..numerics.instants import EPSILON, just_after
+from ..numerics.runge_kutta import (
+    STABILITY_LIMIT,
+    Stepper,
+    accept,
+    attempt,
+    first_length,
+    fit,
+    interpolate,
+    next_length,
+    stiffness,
+)
+from ..numerics.vectors import all_finite, copy, multiply
+from . import _registers as R
+from ._history import evaluate
+from ._machine import ask_host
+from ._run import Exact, History, Machine, Numbers, Run
+
+REVIEW_EVERY = 100
+"""After this many attempts with no instant, the host looks for stiffness or chattering."""
+
+
+def propagate(m: Machine, exact: Exact, n: Numbers, length: float, slack: float, out: Array) -> float:
+    """Advance ``exact.origin`` by `length` into `out`, and return by how much the advance fell short.
+
+    Differences of tick times vary in their last digits, so a cached matrix serves if its length is within
+    `slack`. The caller adds the shortfall to its next step, so that nothing accumulates. With a negative
+    `slack` the cache is left alone, and equal calls give equal results.
+    """
+    lengths = exact.lengths
+    slot = n[R.LAST_HIT]
+    if not abs(lengths[slot] - length) <= slack:
+        slot = len(lengths) - 1
+        if slack >= 0.0:
+            for cached in range(min(n[R.NEXT_SLOT], slot)):
+                if abs(lengths[cached] - length) <= slack:
+                    slot = cached
+                    break
+        if slot == len(lengths) - 1:
+            if slack >= 0.0:
+                slot = n[R.NEXT_SLOT] % slot
+                n[R.NEXT_SLOT] += 1
+            lengths[slot] = length
+            ask_host(m, R.EXPONENTIAL, float(slot))
+        if slack >= 0.0:
+            n[R.LAST_HIT] = slot
+    multiply(out, exact.matrices[slot], exact.origin)
+    return length - lengths[slot]
+
+
+def time_slack(start: float, end: float) -> float:
+    """The rounding in the length of an interval."""
+    return 4 * EPSILON * max(abs(start), abs(end))
+
+
+def state_at(run: Run, t: float, cached: bool) -> float:
+    """Put the continuous states at `t`, within the present step, in the memory. Returns as `propagate`."""
+    r, n, s = run.reals, run.counts, run.stepper
+    mode = n[R.MODE]
+    if t == r[R.WINDOW_END]:
+        copy(s.end, run.kept)
+    elif mode == R.EXACT:
+        now = r[R.NOW]
+        return propagate(
+            run.machine, run.exact, n, t - now + r[R.SKEW], time_slack(now, t) if cached else -1.0, s.end
+        )
+    elif mode != R.STATELESS:
+        if t == r[R.STEP_END]:
+            copy(s.end, s.stages[0])
+        else:
+            interpolate(s, (t - r[R.STEP_START]) / (r[R.STEP_END] - r[R.STEP_START]), s.end)
+    return 0.0
+
+
+def reaching(t: float, length: float, stop: float) -> float:
+    """The end of a step of at most `length`, which leaves no sliver of rounding before `stop`."""
+    return stop if stop <= just_after(just_after(t + length)) else t + length
+
+
+def field(context: tuple[Machine, History, Array], t: float, x: Array, out: Array) -> None:
+    """The derivative of the whole diagram. `x` is already in the memory."""
+    evaluate(context[0], context[1], R.DERIVATIVE, t)
+    copy(out, context[2])
+
+
+def take_step(context: tuple[Machine, History, Array], s: Stepper, r: Numbers, n: Numbers) -> int:
+    """Take one step towards the stop. Its end state is then in the memory and in ``s.stages[0]``."""
+    t, stop, rtol, atol = r[R.NOW], r[R.STOP], r[R.RTOL], r[R.ATOL]
+    r[R.STEP_START] = t
+    if n[R.FRESH]:
+        copy(s.stages[0], s.end)
+        field(context, t, s.end, s.stages[1])
+        if not all_finite(s.stages[1]):
+            r[R.STEP_END] = t
+            return R.STEP_FAILED
+        if r[R.LENGTH] == 0.0:
+            r[R.LENGTH] = first_length(s, r[R.REACH], rtol, atol)
+    if n[R.ATTEMPTS] >= REVIEW_EVERY:
+        ask_host(context[0], R.REVIEW, t)
+        n[R.ATTEMPTS] = n[R.STIFF_STEPS] = 0
+    if n[R.MODE] == R.STIFF:
+        n[R.ATTEMPTS] += 1
+        return ask_host(context[0], R.STIFF_STEP, t)
+    n[R.FRESH] = 0
+    n[R.STEPS] += 1
+    adaptive, wanted, rejected = n[R.MODE] == R.ADAPTIVE, r[R.LENGTH], False
+    while True:
+        if adaptive:
+            length = min(wanted, r[R.REACH])
+            end = reaching(t, length, stop)
+            if end < stop < t + 2 * length:
+                end = t + (stop - t) / 2
+        else:
+            # Fixed steps keep to their own grid, and go back to it after an instant.
+            number = math.floor((t - r[R.ORIGIN]) / wanted + 1e-6) + 1
+            end = reaching(t, min(r[R.ORIGIN] + number * wanted - t, r[R.REACH]), stop)
+        h = end - t
+        error = attempt(field, context, s, t, h, rtol, atol)
+        r[R.STEP_END] = end
+        if adaptive:
+            n[R.ATTEMPTS] += 1
+        if error <= 1.0:
+            break
+        wanted, rejected = next_length(h, error), True
+        if not adaptive or wanted < max(16 * EPSILON * abs(t), 1e-60 * r[R.REACH]):
+            return R.STEP_FAILED
+    if adaptive:
+        grown = next_length(h, error)
+        # A step cut short by a stop says little about how long the next can be.
+        r[R.LENGTH] = min(grown, h) if rejected else max(grown, wanted) if grown >= 5 * h else grown
+        if 2 * n[R.ATTEMPTS] > REVIEW_EVERY and stiffness(s, h) > 0.7 * STABILITY_LIMIT:
+            n[R.STIFF_STEPS] += 1
+    fit(s)
+    accept(s)
+    return R.RUNNING
