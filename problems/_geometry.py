@@ -106,6 +106,19 @@ class Geometry:
     def _constant_jacobian(self) -> Matrix:
         return self._jacobian(np.zeros(self.size))
 
+    @cached_property
+    def _constant_norms(self) -> Array:
+        return matrices.row_norms(self._constant_jacobian)
+
+    def clearances(self, x: Array) -> Array:
+        """For each element of g, about how far inside its face x is, relative to the size of x."""
+        g = self.constraints(x)[0]
+        norms = (matrices.row_norms(self.jacobian(x)) if self.region.curves else self._constant_norms)[
+            : g.size
+        ]
+        # A row with no gradient has no face here.
+        return np.where(norms > 0, np.minimum(-g / (norms * (1e-3 + matrices.largest(x))), 1e6), 1e6)
+
     def violation(self, x: Array) -> float:
         """The largest of 0, g(x) and |h(x)|."""
         sides = np.concatenate([x - self.region.upper, self.region.lower - x, self._excess(self.rows(x))])

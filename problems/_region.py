@@ -97,6 +97,22 @@ class Region:
         columns = (A[rows] != 0) @ np.arange(self.size)
         return rows, columns, A[rows] @ np.ones(self.size)
 
+    def fixed_part(self) -> "Region":
+        """The set without those constraints that move with the parameter."""
+        if not self.moves:
+            return self
+
+        def still(rows: Rows) -> Rows:
+            kept = (
+                np.arange(rows.c.size) if rows.E is None else np.flatnonzero(matrices.row_norms(rows.E) == 0)
+            )
+            return Rows(rows.A[kept], rows.c[kept])
+
+        curves = tuple(curve for curve in self.curves if not curve.moves)
+        return replace(
+            self, inequalities=still(self.inequalities), equalities=still(self.equalities), curves=curves
+        )
+
     def placed(self, start: int, width: int) -> "Region":
         """The same constraints, on the elements from `start` on of a longer vector."""
         lower, upper = np.full(width, -np.inf), np.full(width, np.inf)

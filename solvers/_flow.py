@@ -138,6 +138,7 @@ class FlowSession(Session):
             if limits.residual and self._residual(state) <= limits.residual:
                 status = "residual"
             elif limits.t_f == 0:
+                self.defined(state[: self.size])
                 status = "t_f"
             else:
                 status = self._supervise(state, run, limits, stretch, stop, times, outputs)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..numerics import matrices, runge_kutta
+from ..numerics import runge_kutta
 from ..numerics.checks import Array
 from ..numerics.errors import InfeasibleError
 from ..problems import VI
@@ -36,9 +36,7 @@ class ProjectedSession(FeasibleSession):
         return x
 
     def _active(self, x: Array, within: float | Array) -> np.ndarray:
-        g = self.geometry.constraints(x)[0]
-        self._norms = matrices.row_norms(self.geometry.jacobian(x))[: g.size]
-        return (g >= -within * self._norms * (1e-3 + matrices.largest(x))) & (self._norms > 0)
+        return self.geometry.clearances(x) <= within
 
     def velocity(self, state: Array) -> Array:
         return self.geometry.tangent(state, self.F(state), 1.0, held=self._active(state, _TOUCHING))
@@ -53,11 +51,11 @@ class ProjectedSession(FeasibleSession):
 
     def reach(self, stepper: runge_kutta.Stepper, h: float) -> tuple[float, bool]:
         point, fraction = stepper.end.copy(), 1.0
-        watched = np.flatnonzero(~self.held & ((self._norms > 0) | bool(self.geometry.region.curves)))
+        watched = np.flatnonzero(~self.held)
 
         def worst(at: float) -> float:
             runge_kutta.interpolate(stepper, at, point)
-            return float(self.geometry.constraints(point)[0][watched].max(initial=-1e300))
+            return -float(self.geometry.clearances(point)[watched].min(initial=1.0))
 
         crossed = next((i for i in self._suspects(stepper, watched) if not worst(_FRACTIONS[i]) <= 0), 0)
         if crossed:

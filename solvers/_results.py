@@ -30,7 +30,7 @@ _MESSAGES = {
     "deadline": "The wall-clock deadline passed.",
     "not_converging": "The iterates circle, or approach a solution too slowly to reach it, as they do when F "
     f"is not strongly monotone. {_CURE}",
-    "diverged": f"The iterates grow without bound: there may be no solution, or the step is too long. {_CURE}",
+    "diverged": f"The iterates grow without bound: there is no solution, or the step is too long. {_CURE}",
     "interrupted": "Ctrl-C stopped the solve at this iterate.",
     "infeasible": "The set is empty.",
 }

@@ -32,6 +32,11 @@ class FeasibleSession(FlowSession):
         self._floor, self._ceiling = np.minimum(geometry.lower, x), np.maximum(geometry.upper, x)
         return x
 
+    def guard_like(self, other: "FeasibleSession") -> None:
+        """Keep the trial points of F where `other`, which has entered its run, keeps the flow."""
+        self.feasible = other.feasible and not self.geometry.region.moves
+        self._floor, self._ceiling = other._floor, other._ceiling
+
     def correct(self, t: float, state: Array) -> float:
         if self.feasible:
             return self.geometry.restore(state)
@@ -89,6 +94,7 @@ class KernelSession(SafeSession):
         region = self.geometry.region
         if region.is_box and not np.count_nonzero((state < region.lower) | (state > region.upper)):
             self.feasible, self.envelope = True, None
+            self._floor, self._ceiling = region.lower, region.upper
             return state.copy()
         return super().enter(state)
 

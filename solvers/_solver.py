@@ -193,7 +193,7 @@ class Solver(Recipe):
         size = self.problem.size or size
         if not size:
             raise ArgumentError(
-                f"{type(self).__name__}: the number of unknowns is not known. Give x0, or size= to the problem."
+                f"{type(self).__name__}: the problem has no fixed size. Give x0, or size= to the problem."
             )
         return self._session_type(self, size)
 

@@ -111,7 +111,9 @@ def test_the_largest_correction_is_reported(polyhedral):
     falling = ProjectedFlow(VI(Affine([[0]], [1]), Box(0, 1)), step_size=0.1)
     assert falling.solve([0.13], steps=2).correction == pytest.approx(0.07)
     flow = SafeFlow(polyhedral[0], 50.0)
-    loose, tight = (flow.trajectory(None, np.linspace(0, 1, 99), rtol=e, atol=e).correction for e in (1e-1, 1e-8))
+    loose, tight = (
+        flow.trajectory(None, np.linspace(0, 1, 99), rtol=e, atol=e).correction for e in (1e-1, 1e-8)
+    )
     assert tight < 1e-7 < loose
 
 
