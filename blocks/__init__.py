@@ -8,6 +8,7 @@ from ._nonlinear import Saturation
 from ._plant import Plant
 from ._safety import SafetyFilter
 from ._sources import Constant, Pulse, Sine, Source, Step
+from ._table import Table
 
 __all__ = [
     "ODE",
@@ -26,4 +27,5 @@ __all__ = [
     "Source",
     "Step",
     "Sum",
+    "Table",
 ]

@@ -26,6 +26,16 @@ def elementwise(owner: str, *, infinite: bool = False, **values: Any) -> tuple[A
     return tuple(np.resize(vector, size) for vector in vectors.values())
 
 
+def rows(values: Any, name: str, count: int, each: str) -> Array:
+    """The data of a table, as a matrix with `count` rows, one for `each` of something."""
+    found = checks.array(values, name)
+    if found.ndim > 2 or not found.size or len(np.atleast_1d(found)) != count:
+        raise ArgumentError(
+            f"{name} has shape {found.shape}; give {count} numbers or {count} rows, one for each {each}."
+        )
+    return found.reshape(count, -1)
+
+
 def like(vector: Array) -> dict[str, Any]:
     """The ports of a block that acts on each element: as wide as a vector argument, or of any width."""
     width = vector.size if vector.size > 1 else ANY_WIDTH
