@@ -1,14 +1,17 @@
 """What a run recorded."""
 
 from collections.abc import Iterator
+from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..numerics.checks import Array
 from ..numerics.errors import WiringError
+from ..numerics.files import as_path
 from ..numerics.signatures import strict
 from ._netlist import look_up
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
 
 
@@ -99,6 +102,32 @@ class Result:
         from ._plotting import plot_signals
 
         return plot_signals(self, self._labelled(signals), ax)
+
+    @strict
+    def to_pandas(self, *signals: str) -> "pandas.DataFrame":
+        """A data frame indexed by time, with a column for each element of `signals`, by default of all."""
+        from ._export import to_frame
+
+        return to_frame(self, signals)
+
+    @strict
+    def save(self, path: str | PathLike[str], *signals: str) -> None:
+        """Write the file `path`, in the format that its suffix names. A failed write changes nothing.
+
+        ``.csv`` and ``.mat`` (MATLAB) hold the times and `signals`, by default all. ``.npz`` is an archive
+        of the whole result, for `load`.
+        """
+        from ._export import save_result
+
+        save_result(self, as_path(path, "Result.save: path"), signals)
+
+    @staticmethod
+    @strict
+    def load(path: str | PathLike[str]) -> "Result":
+        """The result that `save` wrote to the archive `path`. Loading runs no code."""
+        from ._archive import read_archive
+
+        return read_archive(as_path(path, "Result.load: path"))[0]
 
     def __repr__(self) -> str:
         span = f"t = {self.t[0]:g} to {self.t[-1]:g}, " if self.t.size else ""
