@@ -15,7 +15,8 @@ from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
 from ..numerics.instants import rational
 from ..numerics.introspection import ignores
-from ._realisation import feedthrough, labels, matrices
+from ..numerics.realisation import matrices
+from ._realisation import feedthrough, labels
 
 
 class Plant(Block):
@@ -69,7 +70,7 @@ class Plant(Block):
                 )
         ports: dict[str, Width] = {"y": outputs, "x": size}
         super().__init__(inputs=inputs, outputs={port: width for port, width in ports.items() if width})
-        self._size, self._clock = size, _clock_of(sys, period, size)
+        self._size, self._clock = size, clock_of(sys, period, size, "Plant")
         self._steady = isinstance(x0, str) and checks.choice(x0, "Plant: x0", ["steady"])
         if (self._steady or y0 is not None) and not self._matrices:
             raise ArgumentError('Plant: y0 and x0="steady" are for linear systems. Give the state as x0.')
@@ -168,10 +169,11 @@ def _with_params(function: Callable[..., Any], params: Any) -> Callable[..., Any
     return call
 
 
-def _clock_of(system: Any, period: float | None, size: int) -> Any:
+def clock_of(system: Any, period: float | None, size: int, owner: str) -> Any:
+    """The clock of a system with `size` states, or None if it is continuous."""
     dt = system.dt
     if period is not None:
-        clock = make_clock("Plant", period)
+        clock = make_clock(owner, period)
         if (
             dt is True
             or dt is None
@@ -181,18 +183,18 @@ def _clock_of(system: Any, period: float | None, size: int) -> Any:
             return clock
         if dt:
             raise ArgumentError(
-                f"Plant: period is {period:g}, but the system has dt = {dt:g}. Leave period out."
+                f"{owner}: period is {period:g}, but the system has dt = {dt:g}. Leave period out."
             )
         raise ArgumentError(
-            "Plant: period is for a discrete system, and this one is continuous. Put a ZOH before it, or "
+            f"{owner}: period is for a discrete system, and this one is continuous. Put a ZOH before it, or "
             "discretise it with ct.c2d."
         )
     if size and (dt is True or dt is None):
         raise ArgumentError(
-            f"Plant: the system has dt={dt}, which gives no period. Use blocks.Plant(sys, period=...) if it is "
+            f"{owner}: the system has dt={dt}, which gives no period. Use blocks.{owner}(sys, period=...) if it is "
             f"discrete, or make it with dt=0 if it is continuous."
         )
-    return make_clock("Plant", dt) if dt and dt is not True else None
+    return make_clock(owner, dt) if dt and dt is not True else None
 
 
 @as_block.register

@@ -1,63 +1,10 @@
-"""State-space matrices and structure of python-control systems."""
+"""The structure of python-control systems."""
 
 from typing import Any
 
 import numpy as np
 
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
 from ..numerics.introspection import ignores
-
-
-def matrices(system: Any, owner: str) -> tuple[Array, Array, Array, Array] | None:
-    """A, B, C and D of a linear python-control system, or None for a nonlinear one."""
-    import control
-
-    if isinstance(system, control.TransferFunction):
-        return _from_transfer_function(system, owner)
-    if isinstance(system, control.StateSpace):
-        a, b, c, d = (checks.array(getattr(system, name), f"{owner}: the matrix {name}") for name in "ABCD")
-        return a, b, c, d
-    if isinstance(system, control.NonlinearIOSystem):
-        return None
-    raise ArgumentError(
-        f"{owner}: {type(system).__name__} has no state-space realisation. Give a python-control "
-        f"system made by ss, tf, zpk, nlsys or interconnect."
-    )
-
-
-def _from_transfer_function(system: Any, owner: str) -> tuple[Array, Array, Array, Array]:
-    """Element by element, as python-control needs slycot for more than one."""
-    from scipy.linalg import block_diag
-
-    outputs, inputs = system.noutputs, system.ninputs
-    d = np.zeros((outputs, inputs))
-    a_parts, b_parts, c_parts = [np.zeros((0, 0))], [np.zeros((0, inputs))], [np.zeros((outputs, 0))]
-    for i, j in np.ndindex(outputs, inputs):
-        name = f"{owner}: the transfer function" + (f" [{i}, {j}]" if d.size > 1 else "")
-        numerator, denominator = (
-            np.trim_zeros(checks.vector(p[i][j], name), "f") for p in (system.num, system.den)
-        )
-        order = denominator.size - 1
-        if numerator.size > denominator.size:
-            raise ArgumentError(
-                f"{name} is improper (degree {numerator.size - 1} over {order}), so it has no realisation. "
-                f"Add a fast pole, as in s / (0.01 s + 1)."
-            )
-        if not numerator.size:
-            continue
-        numerator = np.concatenate([np.zeros(order + 1 - numerator.size), numerator]) / denominator[0]
-        denominator = denominator / denominator[0]
-        d[i, j] = numerator[0]
-        # The controller form, as control.tf2ss gives without slycot.
-        a, b, c = np.eye(order, k=-1), np.zeros((order, inputs)), np.zeros((outputs, order))
-        a[:1], b[:1, j], c[i] = -denominator[1:], 1.0, numerator[1:] - numerator[0] * denominator[1:]
-        a_parts.append(a)
-        b_parts.append(b)
-        c_parts.append(c)
-    a = a_parts[-1] if len(a_parts) <= 2 else block_diag(*a_parts[1:])
-    return a, np.vstack(b_parts), np.hstack(c_parts), d
 
 
 def feedthrough(system: Any) -> np.ndarray:
