@@ -7,13 +7,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from ..numerics.errors import ArgumentError, WiringError, suggest
+from ..numerics.errors import ArgumentError, LimitError, WiringError, suggest
 from ..numerics.signatures import strict
 from ._block import Block, Width, as_block, check_name
 from ._ports import Address, mismatch, split_subscript
 from ._settings import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
 
 if TYPE_CHECKING:
+    from os import PathLike
+
+    from matplotlib.figure import Figure
+
     from ._result import Result
 
 
@@ -286,6 +290,44 @@ class Diagram:
 
         with Simulation(self, **options) as simulation:
             return simulation._run_whole(t_end)
+
+    @strict
+    def draw(
+        self, path: "str | PathLike[str] | None" = None, *, expand: bool = False, max_blocks: int = 500
+    ) -> "Figure":
+        """Draw the block diagram, finished or not. Returns a Matplotlib figure, which a notebook shows.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write: ``.svg``, ``.png`` or ``.pdf``.
+        expand : bool
+            Show the blocks of each subsystem, in a frame.
+        max_blocks : int
+            A drawing of more blocks is refused.
+        """
+        from ._drawing import picture_of
+        from ._rendering import render
+
+        return render(picture_of(self, expand, max_blocks), path)
+
+    @strict
+    def to_dot(self, *, expand: bool = False) -> str:
+        """The diagram in Graphviz's DOT language. With `expand`, each subsystem is a cluster."""
+        from ._dot import dot_of
+
+        return dot_of(self, expand)
+
+    def _repr_svg_(self) -> str | None:
+        try:
+            return self.draw()._repr_svg_()  # type: ignore[attr-defined]
+        except (LimitError, WiringError):
+            return None  # the notebook shows the repr instead
+
+    def __str__(self) -> str:
+        from ._listing import listing
+
+        return listing(self)
 
     def __repr__(self) -> str:
         return f"<Diagram {self.name!r}: {len(self._blocks)} blocks, {len(self._wires)} wires>"

@@ -1,0 +1,133 @@
+"""What drawings and listings show of the library's blocks. Any other block shows the name of its class."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..diagrams._block import Block
+from ..diagrams._caption import Caption, caption, quotient, stated_feedthrough
+from ._continuous import ODE, Delay, Integrator
+from ._discrete import ZOH
+from ._flow import Flow
+from ._maths import Function, Gain, Sum
+from ._nonlinear import Saturation
+from ._plant import Plant
+from ._receding_horizon import RecedingHorizon
+from ._safety import SafetyFilter
+from ._sources import Constant, Pulse, Sine, Source, Step
+
+_RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_LONGEST_POLYNOMIAL = 40
+_MOST_ELEMENTS = 4
+
+
+def _number(value: float) -> str:
+    return f"{value + 0.0:.4g}".replace("inf", "∞").replace("e+0", "e").replace("e-0", "e-").replace("-", "−")
+
+
+def _numbers(value: Any) -> str:
+    """A number, a few numbers, or else the shape."""
+    array = np.asarray(value, float)
+    if array.size == 1:
+        return _number(array.item())
+    if array.size > _MOST_ELEMENTS:
+        return "×".join(map(str, array.shape)) + (" matrix" if array.ndim > 1 else " values")
+    return "[" + "; ".join(" ".join(map(_number, row)) for row in np.atleast_2d(array)) + "]"
+
+
+def _polynomial(coefficients: Sequence[float], variable: str) -> str:
+    text = ""
+    for power, value in zip(range(len(coefficients) - 1, -1, -1), coefficients, strict=True):
+        if value:
+            size = _number(abs(value))
+            term = size if size != "1" or not power else ""
+            term += variable * (power > 0) + str(power).translate(_RAISED) * (power > 1)
+            text += ((" − " if value < 0 else " + ") if text else "−" * bool(value < 0)) + term
+    return text or "0"
+
+
+def _call(function: Any, otherwise: str, arguments: str) -> str:
+    name = getattr(function, "__name__", "")
+    return f"{name if name.isidentifier() else otherwise}({arguments})"
+
+
+@caption.register
+def _(block: Plant) -> Caption:
+    system, variable = block._system, "z" if block._clock else "s"
+    if hasattr(system, "num") and system.issiso():
+        top, bottom = (_polynomial(part[0][0], variable) for part in (system.num, system.den))
+        if max(len(top), len(bottom)) <= _LONGEST_POLYNOMIAL:
+            if bottom == "1":
+                return Caption([top], passive=True, summary=f"Plant: {top}")
+            return Caption(fraction=(top, bottom), summary=f"Plant: {quotient((top, bottom))}")
+    change = "x⁺" if block._clock else "ẋ"
+    if hasattr(system, "num"):
+        law = f"G({variable})"
+    else:
+        law = f"{change} = Ax + Bu" if block._matrices else f"{change} = f(x, u)"
+    if not block._size:
+        law = "y = Du" if block._matrices else "y = h(u)"
+    states = f"{block._size or 'no'} state{'s' * (block._size != 1)}"
+    return Caption([law, states], summary=f"Plant: {law}, {states}")
+
+
+def _step(time: float, final: Any, initial: Any, **_: Any) -> Caption:
+    before = float(np.all(np.less(final, initial)))
+    icon = [(0, before), (0.4, before), (0.4, 1 - before), (1, 1 - before)]
+    return Caption([f"{_numbers(final)} at t = {_numbers(time)}"], icon=icon)
+
+
+def _solver(solver: Any, t_f: Any = math.inf, steps: int | None = None, **_: Any) -> Caption:
+    method = [type(solver).__name__]
+    method += [f"t_f = {_numbers(t_f)}"] if t_f not in ("port", math.inf) else []
+    method += [f"{steps} step{'s' * (steps != 1)}"] if steps else []
+    return Caption([type(solver.problem).__name__, ", ".join(method)])
+
+
+def _range(lower: Any, upper: Any) -> str:
+    return f"{_numbers(lower)} to {_numbers(upper)}"
+
+
+_CLIP = [(0, 0), (0.3, 0), (0.7, 1), (1, 1)]
+_WAVE = [(i / 24, 0.5 + 0.5 * math.sin(i * math.pi / 12)) for i in range(25)]
+_PULSES = [((i + end) / 5, i % 2) for i in range(5) for end in (0, 1)]
+
+# Each takes the arguments of the block's constructor.
+_FACES: dict[type[Block], Callable[..., Caption]] = {
+    Constant: lambda value, **_: Caption([_numbers(value)]),
+    Delay: lambda time, **_: Caption([f"u(t − {_numbers(time)})"], passive=True),
+    Flow: _solver,
+    Function: lambda fn, **_: Caption([_call(fn, "f", "u")], passive=True),
+    Gain: lambda k, **_: Caption([_numbers(k)], "gain", passive=True),
+    Integrator: lambda **_: Caption(fraction=("1", "s")),
+    ODE: lambda f, **_: Caption([f"ẋ = {_call(f, 'f', 't, x, u')}"]),
+    Pulse: lambda period, **_: Caption([f"period {_numbers(period)}"], icon=_PULSES),
+    RecedingHorizon: _solver,
+    Saturation: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_CLIP, passive=True),
+    Sine: lambda omega, **_: Caption([f"ω = {_numbers(omega)}"], icon=_WAVE),
+    Source: lambda fn, **_: Caption([_call(fn, "f", "t")]),
+    Step: _step,
+    Sum: lambda signs, **_: Caption(["Σ"], "sum", signs=signs),
+    ZOH: lambda **_: Caption(["ZOH"], passive=True),
+}
+
+
+@caption.register
+def _(block: Block) -> Caption:
+    # A user's subclass has arguments and a meaning of its own, so the class must match exactly.
+    if type(block) not in _FACES:
+        return Caption([type(block).__name__])
+    defaults = {name: parameter.default for name, parameter in block._parameters().items()}
+    return _FACES[type(block)](**defaults | block._arguments)
+
+
+@stated_feedthrough.register
+def _(block: RecedingHorizon | SafetyFilter) -> bool:
+    return True
+
+
+@stated_feedthrough.register
+def _(block: Flow) -> dict[str, list[str]]:
+    return {port: list(block._inputs) for port in block._outputs if port != "y"}
