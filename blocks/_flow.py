@@ -85,8 +85,9 @@ def _box_diagnostics(t: float, x: Array, u: Array, p: tuple) -> Array:
 class Flow(Block):
     """A flow as a continuous block: ``y' = speed * field(y, u)``, where the input is the problem's parameter.
 
-    With a safe or projected flow and a feasible `x0`, ``y`` meets every constraint that does not move with the
-    parameter, to rounding, at every time and at any tolerance. ``y`` has no feedthrough, so it can close a loop.
+    With a safe or projected flow and a feasible `x0`, ``y`` meets every constraint that does not move with
+    the parameter, to rounding, at every time and at any tolerance. It has no feedthrough, so it can close a
+    loop.
 
     ============  =======================================================================
     u             the parameter p; absent if the problem has none

@@ -1,4 +1,4 @@
-"""Eight agents on a ring share capacity with their neighbours, and find the optimum by talking only to them."""
+"""Eight agents on a ring share capacity with their neighbours, and talk only to them."""
 
 import matplotlib.pyplot as plt
 import numpy as np

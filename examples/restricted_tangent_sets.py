@@ -26,12 +26,13 @@ angles = np.linspace(0, 2 * np.pi, 120)
 directions = 0.55 * np.column_stack([np.cos(angles), np.sin(angles)])
 
 grid = np.array(np.meshgrid(*[np.linspace(-1.8, 1.6, 400)] * 2))
-figure, axes = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(10, 5.6), layout="constrained")
 for ax, (title, flow) in zip(axes, panels.items(), strict=True):
     ax.contourf(*grid, g(grid).max(axis=0), [-9, 0], colors="0.88")
     for k, (label, x) in enumerate(points.items()):
         try:
-            outline = np.add(x, [flow.field(x, p=d) for d in directions])
+            velocities = np.array([flow.field(x, p=d) for d in directions])
+            outline = x + velocities[np.linalg.norm(velocities, axis=1) < 0.551]
             ax.fill(*outline.T, color=f"C{k}", alpha=0.4)
         except sf.InfeasibleError:
             label += ": empty"

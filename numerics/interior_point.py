@@ -76,11 +76,14 @@ def on_face(system: System, x: Array, y: Array, active: np.ndarray) -> Array:
     return x
 
 
-def candidates(system: System, x: Array) -> Iterator[Array]:
-    """Follow the central path from `x`, and near its end yield ever better guesses at the solution."""
+def candidates(system: System, x: Array, length: float) -> Iterator[Array]:
+    """Follow the central path from `x`, and near its end yield ever better guesses at the solution.
+
+    `length` is the typical size of x.
+    """
     m = system.m
     F, c = system.values(x)
-    length = max(1.0, matrices.largest(x), c[:m].max(initial=0.0), matrices.largest(c[m:]))
+    length = max(length, c[:m].max(initial=0.0), matrices.largest(c[m:]))
     slack = np.where(-c[:m] > 1e-3 * length, -c[:m], length)
     first_gap = length * max(matrices.largest(F), length)
     y = np.concatenate([first_gap / slack, np.zeros(c.size - m)])

@@ -20,7 +20,8 @@ def _bind(function: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> 
     try:
         return signature.bind(*args, **kwargs)
     except TypeError as error:
-        name = function.__qualname__.removesuffix(".__init__")
+        # A constructor may be inherited from a private class, whose name would mean nothing to the user.
+        name = type(args[0]).__name__ if function.__name__ == "__init__" else function.__qualname__
         known = [key for key in signature.parameters if key != "self"]
         for key in kwargs:
             if key not in known:

@@ -106,7 +106,8 @@ class SparseProjection(Projection):
             targets = np.clip(pushed, lower[n:], upper[n:])
             error = matrices.largest(values - targets)
             size = matrices.largest(x) + matrices.largest(y)
-            if error <= 0.01 * TOLERANCE * min(size, 100.0):
+            # Long or dependent rows have more rounding: for them it is enough that progress has stopped.
+            if error <= 0.01 * TOLERANCE * min(size, 100.0) or 0.5 * last <= error <= TOLERANCE:
                 self._duals = np.concatenate([loose - x, y])
                 return x
             active, free = (pushed != targets) | (lower[n:] == upper[n:]), loose == x

@@ -44,7 +44,8 @@ class Geometry:
         self.equalities = region.equalities.c.size
         self.p: Array | None = None
         large = self.size > matrices.DENSE_LIMIT
-        self.sparse = qp == "osqp" or (qp == "auto" and large and matrices.is_sparse(region.linear.A))
+        thin = matrices.is_sparse(region.linear.A) or 20 * region.linear.c.size < self.size
+        self.sparse = qp == "osqp" or (qp == "auto" and large and thin)
         self._projections: dict[str, Projection | MetricProjection] = {}
         self._placed: set[str] = set()
         self._counts: list[int] = []
@@ -228,7 +229,11 @@ class Geometry:
             return x
         if not region.curves:
             return self._onto_polyhedron(z, "project")
-        start = z.copy()
+        start, done = z.copy(), 0
+        for curve in region.curves:
+            if curve.project and curve.start >= done:
+                start[curve.start : curve.stop], done = curve.project(z[curve.start : curve.stop]), curve.stop
+        # That is the nearest point of a larger set, so if it is in this one, it is the answer.
         if not self.restore(start):
             return start
         identity = matrices.diagonal(np.ones(self.size), self.size > matrices.DENSE_LIMIT)

@@ -19,7 +19,7 @@ Operator = Callable[[Array], Array]
 
 
 def _system(
-    geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array
+    geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array, unit: float
 ) -> interior_point.System:
     """The KKT conditions, with rows of length 1 and without those that can never bind."""
     region = geometry.region
@@ -29,7 +29,7 @@ def _system(
     curved[region.bound_rows.c.size + region.inequalities.c.size : g.size] = True
     values = np.concatenate([g, h])
     # A curved row's gradient may vanish here and yet not at the boundary.
-    norms[curved] = np.maximum(norms, np.abs(values) / max(1.0, matrices.largest(x)))[curved]
+    norms[curved] = np.maximum(norms, np.abs(values) / unit)[curved]
     norms[curved & (norms == 0)] = 1.0
     kept = np.flatnonzero((norms > 0) & (values > -np.inf))
     weights = 1 / norms[kept]
@@ -51,6 +51,13 @@ def _system(
     )
 
 
+def _unit(geometry: "Geometry", x: Array) -> float:
+    """A typical length: that of x, or else 1 unless the set leaves less room than that."""
+    probe = np.cos(np.arange(x.size))
+    room = max(matrices.largest(geometry.tangent(x, sign * probe, 1.0, "guess")) for sign in (1, -1))
+    return max(matrices.largest(x), room if room > 1e-9 else 1.0)
+
+
 def solve_kkt(
     geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array
 ) -> tuple[Array, bool]:
@@ -58,25 +65,39 @@ def solve_kkt(
 
     `slope` is the Jacobian of `F`. Both are evaluated only within the bounds.
     """
+    unit = _unit(geometry, x)
+    best, solved = _attempt(geometry, F, slope, x, unit)
+    if not solved and (steepness := matrices.largest(slope(x))) > 0:
+        # A start near 0 says nothing of how large the solution is. The distance over which F changes may.
+        reach = matrices.largest(F(x)) / steepness
+        if 10 * unit < reach < np.inf:
+            return _attempt(geometry, F, slope, x, reach)
+    return best, solved
+
+
+def _attempt(
+    geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array, unit: float
+) -> tuple[Array, bool]:
     lower, upper = geometry.lower, geometry.upper
-    margin = np.minimum(0.1 * max(1.0, matrices.largest(x)), 0.25 * (upper - lower))
+    margin = np.minimum(0.1 * unit, 0.25 * (upper - lower))
     inner = np.clip(x, lower + margin, upper - margin)
     if not np.isfinite(F(inner)).all():
         inner = x
     # With F divided by its slope, a residual is a distance.
     gain = matrices.largest(slope(inner))
-    gain = max(gain, 1e-6 * matrices.largest(F(inner))) if gain > 0 else matrices.largest(F(inner)) or 1.0
+    pull = matrices.largest(F(inner)) / unit
+    gain = max(gain, 1e-6 * pull) if gain > 0 else pull or 1.0
 
     def scaled(x: Array) -> Array:
         return F(np.clip(x, lower, upper)) / gain
 
-    system = _system(geometry, scaled, lambda x: slope(np.clip(x, lower, upper)) / gain, inner)
+    system = _system(geometry, scaled, lambda x: slope(np.clip(x, lower, upper)) / gain, inner, unit)
 
     def error(x: Array) -> float:
         with contextlib.suppress(SolverError):
             if np.isfinite(x).all():
                 geometry.restore(x)
-                return geometry.residual(x, scaled(x)) / max(1.0, matrices.largest(x))
+                return geometry.residual(x, scaled(x)) / max(unit, matrices.largest(x))
         return np.inf
 
     def guesses(x: Array) -> Iterator[Array]:
@@ -91,7 +112,7 @@ def solve_kkt(
                 return
 
     best, least, idle = x, np.nan_to_num(error(x), nan=np.inf), 0
-    for candidate in itertools.chain(guesses(x), interior_point.candidates(system, inner)):
+    for candidate in itertools.chain(guesses(x), interior_point.candidates(system, inner, unit)):
         point = candidate.copy()
         found = error(point)
         idle = 0 if found < 0.5 * least else idle + 1
@@ -100,6 +121,4 @@ def solve_kkt(
         if least < 1e-13 or (least < 1e-10 and idle >= 4):
             break
     # An unbounded problem runs away, and far enough out any residual looks small beside x.
-    return best, bool(
-        least < 1e-9 and least * matrices.largest(best) < 1e-5 * max(1.0, matrices.largest(inner))
-    )
+    return best, bool(least < 1e-9 and least * matrices.largest(best) < 1e-5 * unit)

@@ -32,6 +32,7 @@ class Curve(NamedTuple):
     start: int
     stop: int
     moves: bool = False
+    project: Callable[[Array], Array] | None = None  # where there is a closed form
 
 
 @dataclass(frozen=True, eq=False)

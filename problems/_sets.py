@@ -233,8 +233,14 @@ class Ball(Set):
     def _jacobian(self, x: Array, p: Array | None, count: int) -> Matrix:
         return 2 * (x - self._center)[None]
 
+    def _nearest(self, x: Array) -> Array:
+        distance = np.linalg.norm(x - self._center)
+        return (
+            x if distance <= self._radius else self._center + (x - self._center) * (self._radius / distance)
+        )
+
     def _region(self, size: int) -> Region:
-        return region(size, curves=(Curve(self._g, self._jacobian, 0, size),))
+        return region(size, curves=(Curve(self._g, self._jacobian, 0, size, project=self._nearest),))
 
 
 class Ellipsoid(Set):

@@ -40,6 +40,8 @@ class ADMMSession(IterativeSession):
                 rho=self.solver._rho,
                 adaptive_rho=False,
                 check_termination=0,
+                eps_prim_inf=1e-30,
+                eps_dual_inf=1e-14,
             )
             self._rho = self.solver._rho
         self._model.update(q=q, l=lower, u=upper)
@@ -62,6 +64,9 @@ class ADMMSession(IterativeSession):
         self._model.update_settings(max_iter=count)
         result = run_osqp(self._model)
         self.evaluations += count
+        if "infeasible" in result.info.status:
+            # The cost is unbounded below, and OSQP's x is a finite placeholder.
+            return np.full(state.size, np.inf), count
         # OSQP's rule for rho, on a count that runs across calls.
         estimate = result.info.rho_estimate
         if self.evaluations % _ADAPT_EVERY == 0 and not 0.2 < estimate / self._rho < 5 and estimate > 0:

@@ -20,8 +20,8 @@ class EmbeddedFlow:
 
     def __init__(self, solver: Flow, x0: Array, probe: Array | None) -> None:
         self.size, self._parametric = x0.size, solver.problem._parametric
-        self._session: Any = solver._session(x0.size)
-        self._keeper: Any = solver._session(x0.size)
+        sessions: list[Any] = [solver._session(x0.size) for _ in range(2)]
+        self._session, self._keeper = sessions
         self.geometry: Geometry = self._session.geometry
         self._keeper.geometry = Geometry(self.geometry.region.fixed_part(), solver._qp)
         self._keeper.geometry.move(None)
@@ -40,7 +40,7 @@ class EmbeddedFlow:
             self._session.move(p.copy())
 
     def velocity(self, state: Array, p: Array, held: np.ndarray | None = None) -> Array:
-        """The derivative of the state in the flow's time. The projected flow needs the faces that are `held`."""
+        """The state's derivative in the flow's time. The projected flow needs the faces that are `held`."""
         self._move(p)
         x = state[:-1]
         if held is None:

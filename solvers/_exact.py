@@ -29,9 +29,10 @@ class ExactSession(Session):
     def _scaled(self) -> tuple[Array, float, Array, np.ndarray, Array] | None:
         """The problem as DAQP wants it, with entries of about 1; None if it is not one for DAQP."""
         affine, region = self.problem._affine, self.geometry.region
-        if not affine or region.curves or self.geometry.sparse:
+        if not affine or region.curves or self.solver._qp == "osqp":
             return None
-        if (matrices.is_sparse(affine.M) and self.size > matrices.DENSE_LIMIT) or affine._mu <= 0:
+        sparse = matrices.is_sparse(affine.M) or matrices.is_sparse(region.linear.A)
+        if (sparse and self.size > matrices.DENSE_LIMIT and self.solver._qp == "auto") or affine._mu <= 0:
             return None
         gain, norms = matrices.largest(affine.M), matrices.row_norms(region.linear.A)
         kept = np.flatnonzero(norms)

@@ -155,11 +155,14 @@ class Session:
 
     def is_nearly_solved(self, x: Array) -> bool:
         """Whether iterates that have stopped moving did so at a solution, up to the noise in F."""
-        F = self.F(x)
-        scale = 1.0 + matrices.largest(x) + matrices.largest(F)
-        if self.problem._affine:
-            scale += 1e-3 * matrices.largest(self.problem._affine.M) * matrices.largest(x)
-        return self.geometry.residual(x, F) <= 1e-6 * scale
+        F, size = self.F(x), matrices.largest(x)
+        step = self.geometry.tangent(x, F, 1.0, "residual")
+        residual, allowed = matrices.largest(step), 1e-6 * (1.0 + size + matrices.largest(F))
+        if residual <= allowed:
+            return True
+        # A steep F leaves a residual even where x is right to nine digits.
+        nudged = x + min(1.0, 1e-9 * (size + 1e-3) / residual) * step
+        return residual <= matrices.largest(self.F(nudged) - F)
 
 
 def _describe_each(solver: "Solver", size: int, p: Array | None, states: Array) -> tuple[Array, ...]:

@@ -87,9 +87,10 @@ def network_diagram(
     sigma: float = 1.0,
     tau: float = 0.25,
 ) -> Diagram:
-    """The recursive flow for ``min Σ f_i(x_i)`` with ``Gx <= c_g``, as agents that hear only their neighbours.
+    """The recursive flow for ``min Σ f_i(x_i)`` with ``Gx <= c_g``, as agents that hear only neighbours.
 
-    Node i owns ``x_i`` and some rows of G, and is a neighbour of j if ``G_ij`` or ``G_ji`` is not zero. It runs::
+    Node i owns ``x_i`` and some rows of G, and is a neighbour of j if ``G_ij`` or ``G_ji`` is not zero.
+    It runs::
 
         x_i' = -∇f_i(x_i) - Σ_j G_ji' u_j
         tau u_i' = max(-sigma u_i, Σ_j G_ij lead_j - alpha c_i),    where lead_j = x_j' + alpha x_j

@@ -31,7 +31,7 @@ def _times(solver: Method, t_end: float) -> Array:
 
 def _shade(ax: "Axes", C: Set, window: Array, p: ArrayLike | None) -> None:
     geometry, _ = C._geometry_for([0, 0], p, "plot")
-    across, up = (np.linspace(*side, 81 if geometry.region.curves else 2) for side in window)
+    across, up = (np.linspace(low, high, 81 if geometry.region.curves else 2) for low, high in window)
     with np.errstate(all="ignore"):
         values = np.array(
             [[np.concatenate(geometry.constraints(np.array([a, b]))) for a in across] for b in up]

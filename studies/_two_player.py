@@ -9,7 +9,7 @@ from ._portraits import phase_portrait
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_INSIDE = [[1, -1], [1, 1], [-1, 1], [-1, -1], [0.5, 0.25]]
+_INSIDE: list[list[float]] = [[1, -1], [1, 1], [-1, 1], [-1, -1], [0.5, 0.25]]
 _OUTSIDE = [[1.5, 0.5], [-1.4, -0.25]]
 _WHOLE, _CORNER = [[-1.6, 1.6], [-1.6, 1.6]], [[0.25, 1.05], [-1.3, -0.5]]
 

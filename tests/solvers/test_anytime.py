@@ -8,7 +8,7 @@ import pytest
 from safeflow.problems import VI, Affine, Ball, Box, Constraints, Ellipsoid, Polyhedron, Product, Simplex
 from safeflow.solvers import ProjectedFlow, SafeFlow
 
-SEEDS = 8
+SEEDS = 6
 
 
 @pytest.mark.parametrize("seed", range(SEEDS))

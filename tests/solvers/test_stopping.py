@@ -98,6 +98,7 @@ def test_an_unbounded_problem_does_not_hang():
     assert solvers.SafeFlow(problem).solve([0]).status == "diverged"
     assert solvers.SafeFlow(VI(lambda x: -(x**2))).solve([1], t_f=2).status == "diverged"
     assert solvers.Extragradient(problem).solve([0]).status == "not_converging"
+    assert solvers.ADMM(problem).solve().status == "diverged"
     with pytest.raises(sf.SolverError, match="unbounded"):
         solvers.Exact(problem).solve()
 
@@ -111,6 +112,16 @@ def test_a_condition_number_of_a_million(kind):
     run = flow.trajectory(turn @ np.ones(3), t)
     assert_allclose(run.x, np.exp(-t[:, None] * rates) @ turn.T, atol=1e-6)
     assert run.steps < 10_000  # explicit steps would number 1.5 million
+
+
+@pytest.mark.parametrize("steepness", [1e-9, 1e9])
+@pytest.mark.parametrize(
+    "kind", [solvers.SafeFlow, solvers.ProjectedFlow, solvers.Extragradient, solvers.Exact]
+)
+def test_convergence_does_not_depend_on_the_scale_of_the_operator(kind, steepness):
+    result = kind(VI(lambda x: steepness * (x - [1, 3]), Box(-2, 2))).solve([0, 0])
+    assert result.status == "converged"
+    assert_allclose(result.x, [1, 2], atol=1e-9)
 
 
 def test_a_metric_cures_bad_conditioning():
@@ -190,6 +201,7 @@ def test_the_projected_flow_slides_along_a_circle_without_chatter():
         (lambda game: solvers.SafeFlow(game, metric=[[1, 2], [2, 1]]), sf.ArgumentError, "positive definite"),
         (lambda game: solvers.SafeFlow(game, qp="osqq"), sf.ArgumentError, "osqp"),
         (lambda game: solvers.SafeFlow(game.F), sf.ArgumentError, "VI"),
+        (lambda game: solvers.Extragradient(game, step=1), sf.ArgumentError, "^Extragradient.*step_size"),
         (lambda game: solvers.ADMM(game), sf.ArgumentError, "not symmetric"),
         (lambda game: solvers.ProjectedFlow(game).solve([2, 0]), sf.InfeasibleError, "SafeFlow"),
         (lambda game: solvers.SafeFlow(VI(lambda x, p: x)).solve([1]), sf.ArgumentError, "p="),

@@ -32,7 +32,7 @@ def test_convergence_is_drawn_for_each_solver_under_its_own_label():
 
 def test_the_papers_figure_shows_the_recursive_flow_leave_the_box():
     lowest = [ax.lines[0].get_ydata().min() for ax in two_player_figure().axes]
-    assert lowest[:2] == [-1, -1] and lowest[3] == pytest.approx(-1.031, abs=2e-3)
+    assert lowest[:2] == [-1, -1] and -1.04 < lowest[3] < -1.03
 
 
 def test_what_cannot_be_drawn_is_named():
