@@ -10,6 +10,7 @@ from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
 
 ANY_WIDTH = "n"
+MOST_PORTS = 10_000
 
 
 def elementwise(owner: str, *, infinite: bool = False, **values: Any) -> tuple[Array, ...]:
@@ -26,6 +27,42 @@ def elementwise(owner: str, *, infinite: bool = False, **values: Any) -> tuple[A
     return tuple(np.resize(vector, size) for vector in vectors.values())
 
 
+def limits(owner: str, lower: Any, upper: Any) -> tuple[Array, Array]:
+    """Bounds from a user's arguments. Either may be infinite."""
+    low, high = elementwise(owner, lower=lower, upper=upper, infinite=True)
+    for i in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf)):
+        raise ArgumentError(
+            f"{owner}: no number lies from lower = {low[i]:g} to upper = {high[i]:g}. Swap or widen them."
+        )
+    return low, high
+
+
+def positives(values: Array, name: str, *, zero: bool = False) -> Array:
+    """A vector whose elements must all be above 0, or at least 0 if `zero`."""
+    checks.positive(values.min(), name, zero=zero, infinite=True)
+    return values
+
+
+def fraction(value: Any, name: str) -> float:
+    """A number from 0 to 1."""
+    share = checks.number(value, name)
+    if not 0 <= share <= 1:
+        raise ArgumentError(f"{name} is {share:g}; give a fraction, from 0 to 1.")
+    return share
+
+
+def spread(width: int, *vectors: Array) -> tuple[Array, ...]:
+    """Vector arguments, at the width that the wires gave the block."""
+    return tuple(np.resize(vector, width) for vector in vectors)
+
+
+def numbered(prefix: str, count: int, name: str) -> list[str]:
+    """The names of like ports: ``u1``, ``u2``, ..."""
+    if count > MOST_PORTS:
+        raise ArgumentError(f"{name} gives {count} ports, and the most is {MOST_PORTS}. Use vector signals.")
+    return [f"{prefix}{i}" for i in range(1, count + 1)]
+
+
 def rows(values: Any, name: str, count: int, each: str) -> Array:
     """The data of a table, as a matrix with `count` rows, one for `each` of something."""
     found = checks.array(values, name)
@@ -36,9 +73,14 @@ def rows(values: Any, name: str, count: int, each: str) -> Array:
     return found.reshape(count, -1)
 
 
+def width_of(vector: Array) -> int | str:
+    """The width of a block that acts on each element: that of a vector argument, or any."""
+    return vector.size if vector.size > 1 else ANY_WIDTH
+
+
 def like(vector: Array) -> dict[str, Any]:
-    """The ports of a block that acts on each element: as wide as a vector argument, or of any width."""
-    width = vector.size if vector.size > 1 else ANY_WIDTH
+    """The ports ``u`` and ``y`` of a block that acts on each element."""
+    width = width_of(vector)
     return {"inputs": {"u": width}, "outputs": {"y": width}}
 
 

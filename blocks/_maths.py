@@ -8,14 +8,20 @@ from numpy.typing import ArrayLike
 
 from ..diagrams._binding import as_numbers
 from ..diagrams._block import Block
-from ..diagrams._equations import Equations, Linear, Output, UserRule
+from ..diagrams._equations import Equations, Linear, Output, Rule, UserRule
 from ..numerics import checks
+from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
-from ._arguments import ANY_WIDTH, elementwise, like, probe
+from ._arguments import ANY_WIDTH, elementwise, like, numbered, probe
 
 
 class Gain(Block):
     """``y = k * u`` for a number or a vector `k`, element by element; ``y = k @ u`` for a matrix.
+
+    Parameters
+    ----------
+    k : array_like
+        The gain. A matrix has a column for each element of ``u``.
 
     Examples
     --------
@@ -36,8 +42,24 @@ class Gain(Block):
         return Equations([Output("y", Linear({"u": self._k}))])
 
 
+def _signs(signs: Any, owner: str, pair: str) -> dict[str, float]:
+    """An input for each character: 1 for the first of the `pair`, and -1 for the second."""
+    if not isinstance(signs, str) or not signs or set(signs) - set(pair):
+        raise ArgumentError(
+            f'{owner}: signs is {signs!r:.40}; give one "{pair[0]}" or "{pair[1]}" for each input, '
+            f'as in "{pair}".'
+        )
+    ports = numbered("u", len(signs), f"{owner}: signs")
+    return {port: 1.0 if sign == pair[0] else -1.0 for port, sign in zip(ports, signs, strict=True)}
+
+
 class Sum(Block):
     """``y = ±u1 ± u2 ...``, with one input for each character of `signs`.
+
+    Parameters
+    ----------
+    signs : str
+        Such as ``"+-"``. The inputs are equally wide.
 
     Examples
     --------
@@ -46,15 +68,46 @@ class Sum(Block):
     """
 
     def __init__(self, signs: str) -> None:
-        if not isinstance(signs, str) or not signs or set(signs) - set("+-"):
-            raise ArgumentError(
-                f'Sum: signs is {signs!r:.40}; give one "+" or "-" for each input, as in "+-".'
-            )
-        self._signs = {f"u{i}": 1.0 if sign == "+" else -1.0 for i, sign in enumerate(signs, 1)}
+        self._signs = _signs(signs, "Sum", "+-")
         super().__init__(inputs=dict.fromkeys(self._signs, ANY_WIDTH), outputs={"y": ANY_WIDTH})
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         return Equations([Output("y", Linear(self._signs))])
+
+
+def _product(t: float, x: Array, u: Array, p: tuple) -> Array:
+    powers = p[0]
+    y = np.ones(u.size // powers.size)
+    for j in range(u.size):
+        i = j % y.size
+        y[i] = y[i] * u[j] if powers[j // y.size] > 0.0 else y[i] / u[j]
+    return y
+
+
+class Product(Block):
+    """``y = u1 * u2 ...``, element by element, with one input for each character of `signs`.
+
+    A division by zero ends the run with an error that names the block. To scale a vector by a signal of width
+    1, widen that first with ``Selector([0, 0, ...])``.
+
+    Parameters
+    ----------
+    signs : str
+        ``"*"`` multiplies by an input and ``"/"`` divides by it: ``"*/"`` is ``u1 / u2``.
+
+    Examples
+    --------
+    >>> Product("*/")
+    Product(signs='*/')
+    """
+
+    def __init__(self, signs: str = "**") -> None:
+        self._powers = _signs(signs, "Product", "*/")
+        super().__init__(inputs=dict.fromkeys(self._powers, ANY_WIDTH), outputs={"y": ANY_WIDTH})
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
+        powers = np.array(list(self._powers.values()))
+        return Equations([Output("y", Rule(_product, list(self._powers), (powers,)))])
 
 
 class Function(Block):

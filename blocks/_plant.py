@@ -84,8 +84,8 @@ class Plant(Block):
         elif x0 is not None:
             if isinstance(sys, control.TransferFunction) and checks.array(x0, "Plant: x0").any():
                 raise ArgumentError(
-                    "Plant: x0 is a state, but a transfer function does not say what its states are. Give y0= for "
-                    'the initial output, x0="steady" to start at rest, or use a state-space system.'
+                    "Plant: x0 is a state, but a transfer function does not say what its states are. "
+                    'Give y0= for the initial output, x0="steady" to start at rest, or use state space.'
                 )
             self._x0 = checks.vector(x0, "Plant: x0", size)
         self._input_labels = labels("u", sys.input_labels or [])
@@ -191,8 +191,8 @@ def clock_of(system: Any, period: float | None, size: int, owner: str) -> Any:
         )
     if size and (dt is True or dt is None):
         raise ArgumentError(
-            f"{owner}: the system has dt={dt}, which gives no period. Use blocks.{owner}(sys, period=...) if it is "
-            f"discrete, or make it with dt=0 if it is continuous."
+            f"{owner}: the system has dt={dt}, which gives no period. Use blocks.{owner}(sys, period=...) "
+            f"if it is discrete, or make it with dt=0 if it is continuous."
         )
     return make_clock(owner, dt) if dt and dt is not True else None
 

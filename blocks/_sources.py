@@ -12,13 +12,17 @@ from ..diagrams._block import Block
 from ..diagrams._equations import Equations, Linear, Output, Rule, UserRule
 from ..numerics import checks
 from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
 from ..numerics.instants import just_after, progression
-from ._arguments import elementwise, probe
+from ._arguments import elementwise, fraction, probe
 
 
 class Constant(Block):
-    """``y = value``, a number or a vector.
+    """``y = value``.
+
+    Parameters
+    ----------
+    value : array_like
+        A number or a vector.
 
     Examples
     --------
@@ -46,7 +50,14 @@ def _step(t: float, x: Array, u: Array, p: tuple) -> Array:
 
 
 class Step(Block):
-    """``y = initial`` before `time`, and `final` from `time` on. The values may be vectors.
+    """``y = initial`` before `time`, and `final` from `time` on.
+
+    Parameters
+    ----------
+    time : float
+        A breakpoint, so the step is exactly there.
+    final, initial : array_like
+        The two values.
 
     Examples
     --------
@@ -66,13 +77,89 @@ class Step(Block):
         )
 
 
+def now(t: float, x: Array, u: Array, p: tuple) -> float:
+    return t
+
+
+class Clock(Block):
+    """``y = t``, the time.
+
+    Examples
+    --------
+    >>> Clock()
+    Clock()
+    """
+
+    def __init__(self) -> None:
+        super().__init__(inputs=0, outputs=1)
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
+        return Equations([Output("y", Rule(now, timed=True))])
+
+
+def _ramp(t: float, x: Array, u: Array, p: tuple) -> Array:
+    slope, initial, start, duration = p
+    return initial + slope * min(max(t - start, 0.0), duration)
+
+
+class Ramp(Block):
+    """``y = initial + slope * (t - start)`` from `start`, and `initial` before. Its corners are breakpoints.
+
+    Parameters
+    ----------
+    slope, initial : array_like
+        The rate, and the value that it starts from.
+    start : float
+        When it begins.
+    duration : float
+        How long it lasts. After that ``y`` stays where it is.
+
+    Examples
+    --------
+    >>> Ramp(slope=0.5, duration=2.0)
+    Ramp(slope=0.5, duration=2.0)
+    """
+
+    def __init__(
+        self,
+        slope: ArrayLike = 1.0,
+        start: float = 0.0,
+        initial: ArrayLike = 0.0,
+        *,
+        duration: float = np.inf,
+    ) -> None:
+        self._values = elementwise("Ramp", slope=slope, initial=initial)
+        self._span = (
+            checks.number(start, "Ramp: start"),
+            checks.positive(duration, "Ramp: duration", infinite=True),
+        )
+        super().__init__(inputs=0, outputs=self._values[0].size)
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
+        return Equations(
+            [Output("y", Rule(_ramp, p=(*self._values, *self._span), timed=True))],
+            next_time=Rule(next_of, p=(np.cumsum(self._span),)),
+        )
+
+
+def _cycle(omega: float) -> float:
+    return 2 * np.pi / omega if omega else np.inf
+
+
 def _sine(t: float, x: Array, u: Array, p: tuple) -> Any:
     amplitude, omega, phase = p
     return amplitude * np.sin(omega * t + phase)
 
 
 class Sine(Block):
-    """``y = amplitude * sin(omega * t + phase)``, with `omega` and `phase` in radians. Each may be a vector.
+    """``y = amplitude * sin(omega * t + phase)``.
+
+    Parameters
+    ----------
+    amplitude : array_like
+        Half the swing.
+    omega, phase : array_like
+        In radians per unit of time, and in radians.
 
     Examples
     --------
@@ -87,8 +174,63 @@ class Sine(Block):
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         fastest = float(np.abs(self._p[1]).max())
         p = tuple(value.item() if value.size == 1 else value for value in self._p)
+        return Equations([Output("y", Rule(_sine, p=p, timed=True))], cycle=_cycle(fastest))
+
+
+def _chirp(t: float, x: Array, u: Array, p: tuple) -> Array:
+    amplitude, first, last, start, duration, growth = p
+    swept = min(max(t - start, 0.0), duration)
+    if growth:
+        angle = first * math.expm1(growth * swept) / growth
+    else:
+        angle = swept * (first + (last - first) * swept / (2 * duration))
+    return amplitude * math.sin(angle + last * max(t - start - duration, 0.0))
+
+
+class Chirp(Block):
+    """A swept sine, ``y = amplitude * sin(angle)``, where ``angle'`` goes from `omega_start` to `omega_end`.
+
+    ``y`` is 0 until `start`. After the sweep it goes on at `omega_end`, with no jump.
+
+    Parameters
+    ----------
+    omega_start, omega_end : float
+        In radians per unit of time.
+    duration, start : float
+        How long the sweep takes, and when it begins.
+    amplitude : array_like
+        Half the swing.
+    sweep : {"linear", "logarithmic"}
+        Spend the same time on equal differences of frequency, or on equal ratios.
+
+    Examples
+    --------
+    >>> probe = Chirp(0.1, 10.0, duration=60.0, sweep="logarithmic")
+    """
+
+    def __init__(
+        self,
+        omega_start: float,
+        omega_end: float,
+        duration: float,
+        *,
+        amplitude: ArrayLike = 1.0,
+        start: float = 0.0,
+        sweep: str = "linear",
+    ) -> None:
+        linear = checks.choice(sweep, "Chirp: sweep", ["linear", "logarithmic"]) == "linear"
+        first = checks.positive(omega_start, "Chirp: omega_start", zero=linear)
+        last = checks.positive(omega_end, "Chirp: omega_end", zero=linear)
+        span = checks.number(start, "Chirp: start"), checks.positive(duration, "Chirp: duration")
+        growth = 0.0 if linear else math.log(last / first) / span[1]
+        self._p: tuple = *elementwise("Chirp", amplitude=amplitude), first, last, *span, growth
+        super().__init__(inputs=0, outputs=self._p[0].size)
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
         return Equations(
-            [Output("y", Rule(_sine, p=p, timed=True))], cycle=2 * np.pi / fastest if fastest else np.inf
+            [Output("y", Rule(_chirp, p=self._p, timed=True))],
+            next_time=Rule(next_of, p=(np.cumsum(self._p[3:5]),)),
+            cycle=_cycle(max(self._p[1:3])),
         )
 
 
@@ -120,6 +262,17 @@ class Pulse(Block):
 
     Every edge is a breakpoint, so no pulse is missed, however short.
 
+    Parameters
+    ----------
+    period : float
+        The time from one rise to the next.
+    duty : float
+        The share of the period that is on.
+    start : float
+        The first rise.
+    amplitude : array_like
+        The height.
+
     Examples
     --------
     >>> Pulse(period=2.0, duty=0.25)
@@ -130,9 +283,7 @@ class Pulse(Block):
         self, period: float, duty: float = 0.5, start: float = 0.0, amplitude: ArrayLike = 1.0
     ) -> None:
         self._period = checks.positive(period, "Pulse: period")
-        self._duty = checks.number(duty, "Pulse: duty")
-        if not 0 <= self._duty <= 1:
-            raise ArgumentError(f"Pulse: duty is {self._duty:g}; give a fraction of the period, from 0 to 1.")
+        self._duty = fraction(duty, "Pulse: duty")
         self._start = checks.number(start, "Pulse: start")
         (self._amplitude,) = elementwise("Pulse", amplitude=amplitude)
         super().__init__(inputs=0, outputs=self._amplitude.size)

@@ -1,6 +1,8 @@
 """A source that plays back recorded data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,14 +12,17 @@ from ..diagrams._equations import Equations, Output, Rule
 from ..numerics import checks
 from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
+from ..numerics.files import as_path
 from ..numerics.instants import just_after
+from ..numerics.signatures import strict
 from ._arguments import rows
+from ._csv import MAX_BYTES, read_series
 from ._sources import next_of
 
 
 def _row(t: float, x: Array, u: Array, p: tuple) -> float:
     """The last row that has been reached, or -1."""
-    return np.searchsorted(p[0], just_after(t), side="right") - 1.0  # type: ignore[return-value]
+    return np.searchsorted(p[0], just_after(t), side="right") - 1.0
 
 
 def _held(t: float, x: Array, u: Array, p: tuple) -> Array:
@@ -67,6 +72,49 @@ class Table(Block):
         self._values = rows(values, "Table: values", self._times.size, "time")
         self._interpolation = checks.choice(interpolation, "Table: interpolation", ["linear", "hold"])
         super().__init__(inputs=0, outputs=self._values.shape[1])
+
+    @classmethod
+    @strict
+    def from_csv(
+        cls,
+        path: str | PathLike[str],
+        *,
+        time: str | int | None = None,
+        columns: str | int | Sequence[str | int] | None = None,
+        interpolation: str = "linear",
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        max_bytes: float = MAX_BYTES,
+    ) -> Self:
+        """A table from a CSV file, as a spreadsheet, a logger or a Modelica tool saves it.
+
+        Parameters
+        ----------
+        path : path
+            The file. Titles, comments, a row of units and blank rows are passed over.
+        time : str or int, optional
+            The column of times, by name in any letter case, or by position from 0. By default, the one named
+            ``t`` or ``time``, or else the first.
+        columns : str, int or a list of them, optional
+            The columns that make up ``y``, in order. By default, all the others.
+        interpolation : {"linear", "hold"}
+            As for `Table`.
+        delimiter, decimal, encoding : str, optional
+            Such as ``";"``, ``","`` and ``"cp1252"``. They are needed only where an error asks for them.
+        max_bytes : float
+            The largest file.
+        """
+        times, values = read_series(
+            as_path(path, "Table.from_csv: path"),
+            time=time,
+            columns=columns,
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+            max_bytes=max_bytes,
+        )
+        return cls(times, values, interpolation=interpolation)
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         p = (self._times, self._values)

@@ -1,0 +1,163 @@
+"""The Kalman filter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..diagrams._block import Block, make_clock
+from ..diagrams._equations import Equations, Linear, Output, Rule
+from ..numerics import checks
+from ..numerics.checks import Array
+from ..numerics.errors import ArgumentError
+from ..numerics.realisation import matrices
+from ._plant import clock_of
+from ._routing import picking
+
+
+def _covariance(value: Any, name: str, size: int, *, definite: bool = False) -> Array:
+    """A symmetric matrix, from itself or its diagonal."""
+    given = checks.array(value, name)
+    matrix = (
+        np.diag(checks.vector(given, name, size))
+        if given.ndim < 2
+        else checks.matrix(given, name, size, size)
+    )
+    # In units of each element's own spread, so that mixed scales are not taken for singularity.
+    scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.abs(matrix).max() or 1.0))
+    scaled = matrix / np.outer(scale, scale)
+    if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < (
+        1e-12 if definite else -1e-12
+    ):
+        raise ArgumentError(
+            f"{name} is a covariance: make it symmetric and positive {'' if definite else 'semi'}definite."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _corrected(t: float, x: Array, u: Array, p: tuple) -> Array:
+    """The estimate and its covariance after the whitened measurements ``u``, taken one at a time."""
+    c = p[0]
+    n = c.shape[1]
+    after = x.copy()
+    estimate, covariance = after[:n], after[n:].reshape((n, n))
+    for k in range(u.size):
+        cross = covariance @ c[k]
+        variance = 1.0 + c[k] @ cross
+        estimate += cross * ((u[k] - c[k] @ estimate) / variance)
+        # Joseph's form keeps the covariance positive when the prior is far wider than the noise.
+        kept = np.eye(n) - np.outer(cross / variance, c[k])
+        joseph = kept @ covariance @ kept.T + np.outer(cross / variance, cross / variance)
+        for i in range(n):
+            for j in range(n):
+                covariance[i, j] = (joseph[i, j] + joseph[j, i]) / 2
+    return after
+
+
+def _predicted(t: float, x: Array, u: Array, p: tuple) -> Array:
+    """From the corrected covariance and the predicted estimate, end to end, the next state."""
+    a, q = p
+    n = len(a)
+    covariance = a @ u[: n * n].copy().reshape((n, n)) @ a.T + q
+    return np.concatenate((u[n * n :], covariance.ravel()))
+
+
+class KalmanFilter(Block):
+    """The discrete Kalman filter of ``x+ = A x + B u + w`` and ``measurement = C x + D u + v``.
+
+    The inputs are ``u``, the plant's input if it has one, and ``measurement``. At each tick the output ``y``
+    is the estimate of the state given the measurements up to and including that tick, and ``variance`` is the
+    diagonal of its covariance. If D is 0, ``u`` does not feed through, so ``y`` can drive the controller.
+
+    Parameters
+    ----------
+    sys : control.StateSpace
+        The model. A continuous one is discretised with its input held for the `period`.
+    Q, R : array_like
+        The covariances of ``w`` and ``v``, per sample: matrices, their diagonals, or numbers.
+    x0 : array_like
+        The estimate before the first measurement.
+    P0 : array_like, optional
+        Its covariance. Without it the filter has the steady-state gain throughout, and is linear.
+    period : float, optional
+        For a model that has none.
+
+    Examples
+    --------
+    >>> import control as ct
+    >>> level = KalmanFilter(ct.ss(1, 0.1, 1, 0, 0.1), Q=1e-4, R=1e-2)
+    """
+
+    def __init__(
+        self,
+        sys: Any,
+        Q: ArrayLike,
+        R: ArrayLike,
+        *,
+        x0: ArrayLike = 0.0,
+        P0: ArrayLike | None = None,
+        period: float | None = None,
+    ) -> None:
+        import control
+
+        if not isinstance(sys, control.StateSpace) or not sys.nstates or not sys.noutputs:
+            raise ArgumentError(
+                "KalmanFilter: sys must be a state-space system with states and outputs. Make one with ct.ss."
+            )
+        model = matrices(sys, "KalmanFilter")
+        if sys.dt is not None and not sys.dt:
+            if period is None:
+                raise ArgumentError("KalmanFilter: the model is continuous. Give the filter a period=.")
+            clock = make_clock("KalmanFilter", period)
+            model = matrices(control.c2d(sys, clock.period), "KalmanFilter")
+        else:
+            clock = clock_of(sys, period, sys.nstates, "KalmanFilter")
+        assert model
+        self._model, n = model, sys.nstates
+        self._q = _covariance(Q, "KalmanFilter: Q", n)
+        self._r = _covariance(R, "KalmanFilter: R", sys.noutputs, definite=True)
+        self._steady = P0 is None
+        self._prior = self._steady_covariance() if P0 is None else _covariance(P0, "KalmanFilter: P0", n)
+        inputs = {port: width for port, width in (("u", sys.ninputs), ("measurement", sys.noutputs)) if width}
+        super().__init__(inputs=inputs, outputs={"y": n, "variance": n})
+        self._x0, self._clock = checks.vector(x0, "KalmanFilter: x0", n), clock
+
+    def _steady_covariance(self) -> Array:
+        from scipy.linalg import solve_discrete_are
+
+        try:
+            return solve_discrete_are(self._model[0].T, self._model[2].T, self._q, self._r)
+        except (np.linalg.LinAlgError, ValueError):
+            raise ArgumentError(
+                "KalmanFilter: there is no steady-state gain, as a mode that does not decay is unseen in the "
+                "measurement or free of noise. Change the model or Q, or give P0= for a time-varying filter."
+            ) from None
+
+    def _inputs_times(self, **coefficients: Any) -> dict[str, Any]:
+        return {port: value for port, value in coefficients.items() if port != "u" or port in self._inputs}
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
+        a, b, c, d = self._model
+        n, prior = len(a), self._prior
+        prediction = Linear(self._inputs_times(y=a, u=b))
+        if self._steady:
+            gain = np.linalg.solve(c @ prior @ c.T + self._r, c @ prior).T
+            estimate = Linear(self._inputs_times(measurement=gain, u=-gain @ d), np.eye(n) - gain @ c)
+            variance = Linear(offset=(prior - gain @ c @ prior).diagonal())
+            outputs = [Output("y", estimate, "ticks", self._x0), Output("variance", variance)]
+            return Equations(outputs, z0=self._x0, clock=self._clock, update=prediction)
+        white = np.linalg.inv(np.linalg.cholesky(self._r))
+        start = np.concatenate([self._x0, prior.ravel()])
+        return Equations(
+            [
+                Output("white", Linear(self._inputs_times(measurement=white, u=-white @ d)), "ticks"),
+                Output(["y", "covariance"], Rule(_corrected, ["white"], (white @ c,)), "ticks", start),
+                Output("variance", Linear({"covariance": picking(np.arange(n) * (n + 1), n * n)})),
+                Output("next", prediction, "ticks"),
+            ],
+            z0=start,
+            hidden={"white": len(c), "covariance": n * n, "next": n},
+            clock=self._clock,
+            update=Rule(_predicted, ["covariance", "next"], (a, self._q)),
+        )

@@ -1,0 +1,201 @@
+"""The PID controller, and its derivative part alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..diagrams._block import Block, make_clock
+from ..diagrams._equations import Equations, Linear, Output
+from ..numerics import checks
+from ..numerics.checks import Array
+from ..numerics.errors import ArgumentError
+from ._arguments import elementwise, like, limits, positives, spread, width_of
+from ._nonlinear import clipped, corners
+
+# The share of the present sample in each rule's approximation of an integral.
+_METHODS = {"backward": 1.0, "tustin": 0.5, "forward": 0.0}
+
+
+def _is_steady(start: Any, name: str) -> bool:
+    return isinstance(start, str) and bool(checks.choice(start, name, ["steady"]))
+
+
+class Derivative(Block):
+    """A filtered derivative, ``s / (time_constant s + 1)``: ``y = x' = (u - x) / time_constant``.
+
+    Parameters
+    ----------
+    time_constant : array_like
+        The lag of the filter.
+    x0 : array_like or "steady"
+        The input before the start. ``"steady"`` takes the first input, so that ``y`` starts at 0.
+
+    Examples
+    --------
+    >>> Derivative(0.01, x0="steady")
+    Derivative(time_constant=0.01, x0='steady')
+    """
+
+    def __init__(self, time_constant: ArrayLike, *, x0: ArrayLike | str = 0.0) -> None:
+        self._steady = _is_steady(x0, "Derivative: x0")
+        self._p = elementwise("Derivative", time_constant=time_constant, x0=0.0 if self._steady else x0)
+        super().__init__(**like(positives(self._p[0], "Derivative: time_constant")))
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
+        lag, x0 = spread(widths["u"], *self._p)
+        rate = Linear({"u": 1 / lag}, -1 / lag)
+        return Equations(
+            [Output("y", rate)], x0=x0, derivative=rate, start=Linear({"u": 1.0}) if self._steady else None
+        )
+
+
+class PID(Block):
+    """A PID controller with a filtered derivative, limits and anti-windup, continuous or discrete.
+
+    With the error ``e = u``::
+
+        v = kp e + i + kd s / (filter_time s + 1) e
+        y = min(max(v, lower), upper)
+        i' = ki e + (y - v) / tracking_time
+
+    With ``weights=(b, c)`` the inputs are ``reference`` and ``measurement``. The three terms then act on
+    ``b reference - measurement``, ``reference - measurement`` and ``c reference - measurement``.
+    Without limits the block is linear, and is advanced exactly. Vectors give independent controllers.
+
+    Parameters
+    ----------
+    kp, ki, kd : array_like
+        The gains. From the standard form, ``ki = kp / Ti`` and ``kd = kp Td``.
+    filter_time : array_like, optional
+        By default ``Td / 10``. With a `period` and the backward rule, 0 gives a plain difference.
+    lower, upper : array_like
+        The limits of ``y``.
+    tracking_time : array_like, optional
+        How fast the integral unwinds at a limit. By default ``Ti``, or ``sqrt(Ti Td)`` with a derivative
+        term. Infinity turns anti-windup off. A time below the `period` acts as the period.
+    weights : pair of float, optional
+        The set-point weights. ``(1, 0)`` avoids the kick of the derivative at a step of the reference.
+    period, offset : float, optional
+        Makes the controller discrete: it ticks at ``offset + k * period``, and holds ``y`` in between.
+    method : {"backward", "tustin", "forward"}
+        The rule that replaces ``s`` in the discrete form.
+    x0 : array_like
+        The integral term ``i`` at the start, in the units of ``y``.
+    filter_x0 : array_like or "steady"
+        The input of the derivative before the start. ``"steady"`` takes the first one, which avoids a kick.
+
+    Examples
+    --------
+    >>> PID(kp=2.0, ki=1.0, lower=-5.0, upper=5.0)
+    PID(kp=2.0, ki=1.0, lower=-5.0, upper=5.0)
+    """
+
+    def __init__(
+        self,
+        kp: ArrayLike = 1.0,
+        ki: ArrayLike = 0.0,
+        kd: ArrayLike = 0.0,
+        *,
+        filter_time: ArrayLike | None = None,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        tracking_time: ArrayLike | None = None,
+        weights: Sequence[float] | None = None,
+        period: float | None = None,
+        offset: float = 0.0,
+        method: str = "backward",
+        x0: ArrayLike = 0.0,
+        filter_x0: ArrayLike | str = 0.0,
+    ) -> None:
+        clock = None if period is None else make_clock("PID", period, offset)
+        self._period = clock.period if clock else 0.0
+        self._lead = self._period * _METHODS[checks.choice(method, "PID: method", _METHODS)]
+        self._steady = _is_steady(filter_x0, "PID: filter_x0")
+        finite: dict[str, Any] = {"kp": kp, "ki": ki, "kd": kd, "x0": x0}
+        finite["filter_x0"] = 0.0 if self._steady else filter_x0
+        finite["filter_time"] = 1.0 if filter_time is None else filter_time
+        elementwise("PID", **finite)
+        tracking = 1.0 if tracking_time is None else tracking_time
+        *values, lag, unwinding, low, high = elementwise(
+            "PID", **finite, tracking_time=tracking, lower=lower, upper=upper, infinite=True
+        )
+        self._gains, self._starts, self._bounds = values[:3], values[3:], limits("PID", low, high)
+        self._lag = self._filter(None if filter_time is None else lag)
+        self._unwinding = self._anti_windup(None if tracking_time is None else unwinding)
+        # The weight of each input in the proportional, integral and derivative terms.
+        self._weights = {"u": (1.0, 1.0, 1.0)}
+        if weights is not None:
+            b, c = checks.vector(weights, "PID: weights", 2)
+            self._weights = {"reference": (b, 1.0, c), "measurement": (-1.0, -1.0, -1.0)}
+        super().__init__(inputs=dict.fromkeys(self._weights, width_of(low)), outputs={"y": width_of(low)})
+        self._clock = clock
+
+    def _over_kp(self, gain: Array, wanted: np.ndarray, argument: str) -> Array:
+        """``|gain / kp|`` where it is `wanted` for the default of an `argument`, and 0 elsewhere."""
+        kp = self._gains[0]
+        if not kp[wanted].all():
+            raise ArgumentError(f"PID: the default {argument} comes from kp, which is 0. Give {argument}=.")
+        return np.abs(np.divide(gain, kp, out=np.zeros(kp.size), where=wanted))
+
+    def _filter(self, lag: Array | None) -> Array:
+        """The time constant of the derivative's filter, plus what the discrete rule adds."""
+        kd = self._gains[2]
+        if lag is None:
+            lag = self._over_kp(kd, kd != 0, "filter_time") / 10
+        least = max(0.0, self._period / 2 - self._lead)
+        positives(lag, "PID: filter_time", zero=True)
+        if 2 * self._lead <= self._period and (lag[kd != 0] <= least).any():
+            raise ArgumentError(
+                f"PID: the derivative needs a filter_time above {least:g} to be stable; got "
+                f'{lag[kd != 0].min():g}. Raise it, or use a period with method="backward".'
+            )
+        return np.where(kd != 0, lag + self._lead, 1.0)
+
+    def _anti_windup(self, time: Array | None) -> Array:
+        """The rate at which the excess of ``v`` drains from the integral."""
+        _, ki, kd = self._gains
+        winds = (ki != 0) & np.isfinite(self._bounds).any(axis=0)
+        if time is None:
+            per_ti, td = (self._over_kp(gain, winds, "tracking_time") for gain in (ki, kd))
+            rate = np.sqrt(per_ti / np.where(td > 0, td, 1.0)) * (td > 0) + per_ti * (td == 0)
+        else:
+            rate = winds / positives(time, "PID: tracking_time")
+        return np.minimum(rate, 1 / self._period) if self._period else rate
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
+        n = widths["y"]
+        kp, ki, kd, i0, f0, lag, unwinding = spread(
+            n, *self._gains, *self._starts, self._lag, self._unwinding
+        )
+        # The states are the integrals and then the filters, of those elements that have them.
+        one = np.eye(n)
+        integral, filtered = one[(ki != 0) | (i0 != 0)], one[kd != 0]
+        to_integral = np.vstack([integral, 0 * filtered])
+        to_filter = np.vstack([0 * integral, filtered])
+        demand = Linear(
+            {port: b * kp + a * self._lead * ki + c * kd / lag for port, (b, a, c) in self._weights.items()},
+            to_integral.T - (to_filter * kd / lag).T,
+        )
+        rates = {
+            port: a * to_integral * ki + c * to_filter / lag for port, (_, a, c) in self._weights.items()
+        }
+        decay = -(to_filter / lag) @ to_filter.T
+        when: Any = "ticks" if self._clock else "always"
+        equations = Equations([Output("y", demand, when, i0 if self._clock else None)], clock=self._clock)
+        if np.isfinite(self._bounds).any():
+            limited = Output("y", clipped("v", n, *self._bounds), when, np.clip(i0, *self._bounds))
+            equations.outputs, equations.hidden = [Output("v", demand, when), limited], {"v": n}
+            equations.guards = corners("v", n, *self._bounds)
+            rates |= {"y": to_integral * unwinding, "v": -to_integral * unwinding}
+        start = to_integral @ i0 + to_filter @ f0
+        if self._steady and filtered.size:
+            seen = {port: c * to_filter for port, (_, _, c) in self._weights.items()}
+            equations.start = Linear(seen, offset=start)
+        if self._clock:
+            steps = {port: self._period * rate for port, rate in rates.items()}
+            equations.z0, equations.update = start, Linear(steps, np.eye(start.size) + self._period * decay)
+        else:
+            equations.x0, equations.derivative = start, Linear(rates, decay)
+        return equations
