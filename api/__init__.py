@@ -1,6 +1,8 @@
 """Block-diagram simulation with anytime solvers for variational inequalities."""
 
 from . import blocks, problems, solvers, studies
+from ._model_reader import load
+from ._model_writer import save
 from .diagrams import Block, Diagram, Event, Result, Simulation
 from .numerics.errors import (
     AlgebraicLoopError,
@@ -16,6 +18,8 @@ from .numerics.errors import (
     WiringError,
     ZenoError,
 )
+from .studies._linearize import linearize, open_loop
+from .studies._operating_point import OperatingPoint, operating_point
 
 __all__ = [
     "AlgebraicLoopError",
@@ -28,6 +32,7 @@ __all__ = [
     "InfeasibleError",
     "Interrupted",
     "LimitError",
+    "OperatingPoint",
     "Result",
     "SafeflowError",
     "Simulation",
@@ -36,7 +41,12 @@ __all__ = [
     "WiringError",
     "ZenoError",
     "blocks",
+    "linearize",
+    "load",
+    "open_loop",
+    "operating_point",
     "problems",
+    "save",
     "solvers",
     "studies",
 ]

@@ -61,15 +61,18 @@ def as_cell(text: str) -> str:
     return re.sub(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""", r"\1'", text)
 
 
+def encoded(text: str) -> bytes:
+    """The start of a CSV file. Excel needs a mark to read UTF-8, and other readers would rather see none."""
+    return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
+
+
 def _write_csv(result: Result, path: Path, signals: tuple[str, ...]) -> None:
     labelled = result._labelled(signals)
     columns = [column for _, column in labelled]
     line = io.StringIO()
     csv.writer(line).writerow(["t", *(as_cell(label) for label, _ in labelled)])
-    header = line.getvalue()
     with replacing(path) as stream:
-        # Excel takes a file for UTF-8 only if it has the mark, which other readers would rather not see.
-        stream.write(header.encode("ascii" if header.isascii() else "utf-8-sig", "replace"))
+        stream.write(encoded(line.getvalue()))
         for first in range(0, result.t.size, _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
             table = np.column_stack([result.t[rows], result._values[rows, columns]]).tolist()

@@ -36,18 +36,23 @@ def as_path(value: Any, name: str) -> Path:
     return Path(os.path.expanduser(text))
 
 
+def check_writable(path: Path) -> None:
+    """Refuse a place where no file can be written, as far as that shows without trying."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise FileError(f"cannot write {path}: it is a folder or a device. Give the name of a file.")
+    if not os.path.isdir(path.parent):
+        raise FileError(f"cannot write {path}: there is no folder {path.parent}. Create it first.")
+    if not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
+        raise FileError(f"cannot write {path}: it or its folder is read-only. Give another name.")
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A binary stream whose content takes the place of the file `path` only once it is complete."""
+    check_writable(path)
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{secrets.token_hex(8)}.part")
     try:
-        if target.exists() and not target.is_file():
-            raise FileError(f"cannot write {path}: it is a folder or a device. Give the name of a file.")
-        if not target.parent.is_dir():
-            raise FileError(f"cannot write {path}: there is no folder {path.parent}. Create it first.")
-        if target.exists() and not os.access(target, os.W_OK):
-            raise FileError(f"cannot write {path}: it is read-only. Give another name.")
         try:
             with open(draft, "xb") as stream:
                 yield stream
