@@ -104,20 +104,18 @@ class Projection:
         return x
 
     def _warm(self, z: Array) -> Array | None:
+        self._cost = -z  # DAQP keeps pointers into this and the sides
         if self._model is None:
             import daqp
 
             self._model = daqp.Model()
             self._model.settings = {"primal_tol": TOLERANCE}
-            self._given = lower, upper = self._sides()  # DAQP keeps pointers into these
-            self._cost = -z
+            self._given = lower, upper = self._sides()
             flag, _ = self._model.setup(np.eye(z.size), self._cost, self._A, upper, lower)
         elif self._stale:
             self._given = lower, upper = self._sides()
-            self._cost = -z
             flag = self._model.update(f=self._cost, bupper=upper, blower=lower)
         else:
-            self._cost = -z
             flag = self._model.update(f=self._cost)
         self._stale = False
         if flag < 0:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -127,7 +127,7 @@ class Geometry:
 
     def _excess(self, rows: Array) -> Array:
         excess = rows.copy()
-        excess[..., : self.equalities] = np.abs(rows[..., : self.equalities])
+        excess[: self.equalities] = np.abs(rows[: self.equalities])
         return excess
 
     def split(self, duals: Array) -> tuple[Array, Array]:
@@ -249,10 +249,10 @@ class Geometry:
         return x
 
     def _tolerances(self, x: Array, normals: Matrix) -> Array:
-        """The rounding error of each row. `x` may hold a point per row."""
+        """The rounding error of each row."""
         magnitudes, norms = self._row_sizes(normals) if self.region.curves else self._constant_row_sizes
-        unit = np.minimum(np.maximum(np.abs(x).max(axis=-1, keepdims=True), 1e-6), 1.0)
-        return _ROUNDING * ((magnitudes @ np.abs(x).T).T + np.where(norms > 0, norms * unit, 1.0))
+        unit = min(max(matrices.largest(x), 1e-6), 1.0)
+        return _ROUNDING * (magnitudes @ np.abs(x) + np.where(norms > 0, norms * unit, 1.0))
 
     def _row_sizes(self, normals: Matrix) -> tuple[Matrix, Array]:
         return abs(normals), matrices.row_norms(normals)
@@ -261,15 +261,13 @@ class Geometry:
     def _constant_row_sizes(self) -> tuple[Matrix, Array]:
         return self._row_sizes(self.region.linear.A)
 
-    def _clearly_rounding(self, x: Array, excess: float) -> bool:
-        """A quick test that implies the one against `_tolerances`. Equalities need it at every step."""
-        return not self.region.curves and excess <= self._least_tolerance * min(
-            math.sqrt(x.dot(x) / x.size), 1
-        )
+    def _clearly_rounding(self, x: Array, excess: Any) -> Any:
+        """A quick test that implies the one against `_tolerances`, for a point or columns of points."""
+        return excess <= self._least_tolerance * np.minimum(np.abs(x).max(axis=0), 1.0)
 
     @cached_property
     def _least_tolerance(self) -> float:
-        return _ROUNDING * min(1.0, self._constant_row_sizes[1].min())
+        return _ROUNDING * self._constant_row_sizes[1].min(initial=1.0)
 
     def contains(self, x: Array, leeway: float = 5.0) -> bool:
         """Whether `x` is feasible to the promised 1e-12."""
@@ -300,11 +298,10 @@ class Geometry:
         """The indices of those `points` that `restore` might move."""
         if self.region.curves:
             return np.arange(len(points))
-        A = self.region.linear.A
-        broken = self._excess((A @ points.T).T - self.right) > self._tolerances(points, A)
-        return np.flatnonzero(
-            broken.any(axis=1) | ((points < self.lower) | (points > self.upper)).any(axis=1)
-        )
+        rows = self.region.linear.A @ points.T
+        rows -= self.right[:, None]
+        broken = ~self._clearly_rounding(points.T, self._excess(rows).max(axis=0, initial=0.0))
+        return np.flatnonzero(broken | ((points < self.lower) | (points > self.upper)).any(axis=1))
 
     def restore(self, x: Array, envelope: Envelope | None = None) -> float:
         """Move `x`, in place, into the set or its envelope to rounding, and return how far it moved.
@@ -320,7 +317,7 @@ class Geometry:
             rows = self.rows(x) - levels
             excess = self._excess(rows)
             worst = excess.max(initial=0.0)
-            settled = worst <= 0 or (attempt == 0 and self._clearly_rounding(x, worst))
+            settled = worst <= 0 or (not self.region.curves and self._clearly_rounding(x, worst))
             if not settled:
                 normals = self.normals(x)
                 tolerances = self._tolerances(x, normals)

@@ -45,7 +45,6 @@ RUNAWAY = 1e12
 """Iterates this many times larger than the start have diverged; much farther out, F is lost in rounding."""
 
 Function = Callable[..., Any]
-_POWERS = np.arange(DEGREE + 1)
 
 
 def _length_in_loops(x: Array) -> float:
@@ -77,7 +76,7 @@ def record(s: Stepper, run: Any, t: float, h: float, until: float, times: Array,
     first = int(run[RECORDED])
     if first < times.size and times[first] <= until:
         run[RECORDED] = last = times.searchsorted(until, "right")
-        outputs[first:last] = ((times[first:last, None] - t) / h) ** _POWERS @ s.polynomial
+        outputs[first:last] = np.vander((times[first:last] - t) / h, DEGREE + 1, True) @ s.polynomial
 
 
 def complete(
