@@ -62,6 +62,7 @@ class PID(Block):
 
     With ``weights=(b, c)`` the inputs are ``reference`` and ``measurement``. The three terms then act on
     ``b reference - measurement``, ``reference - measurement`` and ``c reference - measurement``.
+    The second output, ``integral``, is ``i``, which shows windup.
     Without limits the block is linear, and is advanced exactly. Vectors give independent controllers.
 
     Parameters
@@ -129,7 +130,8 @@ class PID(Block):
         if weights is not None:
             b, c = checks.vector(weights, "PID: weights", 2)
             self._weights = {"reference": (b, 1.0, c), "measurement": (-1.0, -1.0, -1.0)}
-        super().__init__(inputs=dict.fromkeys(self._weights, width_of(low)), outputs={"y": width_of(low)})
+        width = width_of(low)
+        super().__init__(inputs=dict.fromkeys(self._weights, width), outputs={"y": width, "integral": width})
         self._clock = clock
 
     def _over_kp(self, gain: Array, wanted: np.ndarray, argument: str) -> Array:
@@ -189,6 +191,8 @@ class PID(Block):
             equations.outputs, equations.hidden = [Output("v", demand, when), limited], {"v": n}
             equations.guards = corners("v", n, *self._bounds)
             rates |= {"y": to_integral * unwinding, "v": -to_integral * unwinding}
+        term = Linear({port: a * self._lead * ki for port, (_, a, _) in self._weights.items()}, to_integral.T)
+        equations.outputs = [*equations.outputs, Output("integral", term, when, i0)]
         start = to_integral @ i0 + to_filter @ f0
         if self._steady and filtered.size:
             seen = {port: c * to_filter for port, (_, _, c) in self._weights.items()}

@@ -99,14 +99,14 @@ class Noise(Block):
         seed: int = 0,
         distribution: str = "normal",
     ) -> None:
-        spread, centre = elementwise("Noise", std=std, mean=mean)
+        spread, self._mean = elementwise("Noise", std=std, mean=mean)
         normal = checks.choice(distribution, "Noise: distribution", ["normal", "uniform"]) == "normal"
         super().__init__(inputs=0, outputs=spread.size)
         self._clock = make_clock("Noise", period)
         self._p = (
             *_stream(self._clock, seed, "Noise"),
             positives(spread, "Noise: std", zero=True),
-            centre,
+            self._mean,
             normal,
         )
 

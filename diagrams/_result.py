@@ -1,6 +1,6 @@
 """What a run recorded."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,9 +9,11 @@ from ..numerics.errors import WiringError
 from ..numerics.files import as_path
 from ..numerics.signatures import strict
 from ._netlist import look_up
+from ._responses import StepInfo, step_info, to_response
 
 if TYPE_CHECKING:
     import pandas
+    from control import TimeResponseData
     from matplotlib.axes import Axes
 
 
@@ -102,6 +104,35 @@ class Result:
         from ._plotting import plot_signals
 
         return plot_signals(self, self._labelled(signals), ax)
+
+    @strict
+    def to_response(
+        self, outputs: str | Sequence[str] | None = None, inputs: str | Sequence[str] = ()
+    ) -> "TimeResponseData":
+        """The signals `outputs`, by default all, and `inputs`, as python-control's ``TimeResponseData``.
+
+        A dot in a name becomes an underscore. Each time appears once, with the value after any jump.
+        """
+        return to_response(self, outputs, inputs)
+
+    @strict
+    def step_info(
+        self,
+        signal: str,
+        *,
+        start: float | None = None,
+        initial: float | None = None,
+        final: float | None = None,
+        rise: tuple[float, float] = (0.1, 0.9),
+        band: float = 0.02,
+    ) -> StepInfo:
+        """The metrics of `signal` as the response to a step at the time `start`, by default the first.
+
+        The change is from `initial`, by default the value just before, to `final`, by default the last one.
+        `rise` and the settling `band` are fractions of it. Returns ``rise_time``, ``settling_time``,
+        ``overshoot`` and ``undershoot`` in percent, ``peak``, ``peak_time`` and ``final``, by name.
+        """
+        return step_info(self, signal, start, initial, final, rise, band)
 
     @strict
     def to_pandas(self, *signals: str) -> "pandas.DataFrame":
