@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,18 @@ import numpy as np
 from ..diagrams._block import Block
 from ..diagrams._caption import Caption, caption, quotient, stated_feedthrough
 from ._continuous import ODE, Delay, Integrator
-from ._discrete import ZOH
+from ._discrete import ZOH, UnitDelay
 from ._flow import Flow
-from ._maths import Function, Gain, Sum
-from ._nonlinear import Saturation
+from ._fmu import FMU
+from ._maths import Function, Gain, Product, Sum
+from ._nonlinear import DeadZone, Saturation
+from ._pid import PID, Derivative
 from ._plant import Plant
+from ._random import LossyChannel
 from ._receding_horizon import RecedingHorizon
 from ._safety import SafetyFilter
-from ._sources import Constant, Pulse, Sine, Source, Step
+from ._sources import Constant, Pulse, Ramp, Sine, Source, Step
+from ._switching import Comparator, Quantizer, Relay
 
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LONGEST_POLYNOMIAL = 40
@@ -86,30 +91,62 @@ def _solver(solver: Any, t_f: Any = math.inf, steps: int | None = None, **_: Any
     return Caption([type(solver.problem).__name__, ", ".join(method)])
 
 
+def _pid(kp: Any, ki: Any, kd: Any, lower: Any, upper: Any, **_: Any) -> Caption:
+    terms = {letter: gain for letter, gain in zip("PID", (kp, ki, kd), strict=True) if np.any(gain)}
+    gains = ", ".join(f"k{letter.lower()} = {_numbers(gain)}" for letter, gain in terms.items())
+    return Caption(["".join(terms) or "PID", gains, *_limits(lower, upper)])
+
+
+def _product(signs: str) -> Caption:
+    terms = (f"{'×' if sign == '*' else '÷'} u{i}" for i, sign in enumerate(signs, 1))
+    return Caption(["×" if "/" not in signs else f"1 {' '.join(terms)}".removeprefix("1 × ")])
+
+
 def _range(lower: Any, upper: Any) -> str:
     return f"{_numbers(lower)} to {_numbers(upper)}"
 
 
+def _limits(lower: Any, upper: Any) -> list[str]:
+    return [_range(lower, upper)] if np.isfinite(lower).any() or np.isfinite(upper).any() else []
+
+
 _CLIP = [(0, 0), (0.3, 0), (0.7, 1), (1, 1)]
+_GAP = [(0, 0), (0.3, 0.5), (0.7, 0.5), (1, 1)]
+_RAMP = [(0, 0), (0.3, 0), (1, 1)]
+_HYSTERESIS = [(0, 0), (0.65, 0), (0.65, 1), (1, 1), (0.35, 1), (0.35, 0)]
+_STAIRS = [((i + end) / 4, i / 3) for i in range(4) for end in (0, 1)]
 _WAVE = [(i / 24, 0.5 + 0.5 * math.sin(i * math.pi / 12)) for i in range(25)]
 _PULSES = [((i + end) / 5, i % 2) for i in range(5) for end in (0, 1)]
 
 # Each takes the arguments of the block's constructor.
 _FACES: dict[type[Block], Callable[..., Caption]] = {
+    Comparator: lambda operator, threshold, **_: Caption(
+        [f"u1 {operator} u2" if threshold is None else f"u {operator} {_numbers(threshold)}"]
+    ),
     Constant: lambda value, **_: Caption([_numbers(value)]),
+    DeadZone: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_GAP, passive=True),
     Delay: lambda time, **_: Caption([f"u(t − {_numbers(time)})"], passive=True),
+    Derivative: lambda time_constant, **_: Caption(fraction=("s", f"{_numbers(time_constant)}s + 1")),
     Flow: _solver,
+    FMU: lambda path, **_: Caption(["FMU", Path(path).name]),
     Function: lambda fn, **_: Caption([_call(fn, "f", "u")], passive=True),
     Gain: lambda k, **_: Caption([_numbers(k)], "gain", passive=True),
-    Integrator: lambda **_: Caption(fraction=("1", "s")),
+    Integrator: lambda lower, upper, **_: Caption(_limits(lower, upper), fraction=("1", "s")),
+    LossyChannel: lambda loss, **_: Caption(["channel", f"loss {_numbers(loss)}"], passive=True),
     ODE: lambda f, **_: Caption([f"ẋ = {_call(f, 'f', 't, x, u')}"]),
+    PID: _pid,
+    Product: _product,
     Pulse: lambda period, **_: Caption([f"period {_numbers(period)}"], icon=_PULSES),
+    Quantizer: lambda step, **_: Caption([f"step {_numbers(step)}"], icon=_STAIRS, passive=True),
+    Ramp: lambda slope, **_: Caption([f"slope {_numbers(slope)}"], icon=_RAMP),
     RecedingHorizon: _solver,
+    Relay: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_HYSTERESIS),
     Saturation: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_CLIP, passive=True),
     Sine: lambda omega, **_: Caption([f"ω = {_numbers(omega)}"], icon=_WAVE),
     Source: lambda fn, **_: Caption([_call(fn, "f", "t")]),
     Step: _step,
     Sum: lambda signs, **_: Caption(["Σ"], "sum", signs=signs),
+    UnitDelay: lambda samples, **_: Caption([f"z⁻{str(samples).translate(_RAISED)}"], passive=True),
     ZOH: lambda **_: Caption(["ZOH"], passive=True),
 }
 
@@ -131,3 +168,12 @@ def _(block: RecedingHorizon | SafetyFilter) -> bool:
 @stated_feedthrough.register
 def _(block: Flow) -> dict[str, list[str]]:
     return {port: list(block._inputs) for port in block._outputs if port != "y"}
+
+
+@stated_feedthrough.register
+def _(block: FMU) -> bool | dict[str, list[str]]:
+    inputs = block._setup.inputs.items()
+    return not block._clock and {
+        port: [name for name, u in inputs if y.continuous and u.continuous and u.name in y.direct]
+        for port, y in block._setup.outputs.items()
+    }

@@ -35,7 +35,7 @@ def assign_columns(nodes: list[Node], framed: bool) -> list[Node]:
         if node.role == "input" or (node.role == "output" and framed):
             node.column = 0 if node.role == "input" else last
     _place_return_paths(order, before, after, first)
-    return order
+    return nodes + order[len(nodes) :]
 
 
 def _readers(nodes: list[Node]) -> dict[Node, list[Link]]:

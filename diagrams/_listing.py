@@ -132,8 +132,8 @@ def _direct_reads(block: Block) -> Mapping[str, Sequence[str]]:
         ports = {**block._inputs, **block._outputs}
         try:
             equations = block._equations({p: w if isinstance(w, int) else 1 for p, w in ports.items()})
-        except (SafeflowError, ValueError, IndexError):
-            declared = True  # the block needs its true widths, or is at fault: assume the most
+        except Exception:
+            declared = True  # the block needs its true widths, or has a fault that a run will report
         else:
             if equations.close:
                 equations.close()

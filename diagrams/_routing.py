@@ -32,6 +32,7 @@ def route(grid: Grid, picture: Picture, prefix: str) -> list[float]:
             picture.add("wire", (x, contact.item.y + contact.pin.y), (x, contact.y), tag=tag(signal))
         return x
 
+    levels: dict[tuple[str, float], list[list[float]]] = {}
     for signal, contact in taps:
         picture.add_round("dot", leave(contact, signal), contact.y, _DOT, tag(signal))
     for plan, start in zip(plans, starts, strict=True):
@@ -40,15 +41,30 @@ def route(grid: Grid, picture: Picture, prefix: str) -> list[float]:
             if run.bottom > run.top:
                 picture.add("wire", (x, run.top), (x, run.bottom), tag=name)
             for contact in run.contacts:
-                picture.add("wire", (leave(contact, run.signal), contact.y), (x, contact.y), tag=name)
+                ends = sorted([leave(contact, run.signal), x])
+                levels.setdefault((name, round(contact.y, 6)), []).append(ends)
             if run.onward:
                 far = start + _MARGIN + plan.tracks[run.onward] * _TRACK
-                picture.add("wire", (x, run.right[0]), (far, run.right[0]), tag=name)
+                levels.setdefault((name, run.right[0]), []).append([x, far])
             heights = [*run.left, *run.right]
             for y in sorted(set(heights)):
                 if heights.count(y) + (y > run.top) + (y < run.bottom) > 2:
                     picture.add_round("dot", x, y, _DOT, name)
+    for (name, y), pieces in levels.items():
+        for left, right in _joined(pieces):
+            picture.add("wire", (left, y), (right, y), tag=name)
     return centres
+
+
+def _joined(intervals: list[list[float]]) -> list[list[float]]:
+    """Intervals that touch, as one: a line drawn in pieces shows its seams."""
+    joined: list[list[float]] = []
+    for left, right in sorted(intervals):
+        if joined and left <= joined[-1][1]:
+            joined[-1][1] = max(joined[-1][1], right)
+        else:
+            joined.append([left, right])
+    return joined
 
 
 def _straighten(grid: Grid) -> list[tuple[Signal, Contact]]:
@@ -61,7 +77,7 @@ def _straighten(grid: Grid) -> list[tuple[Signal, Contact]]:
         for signal, contacts in channel.items():
             for contact in [c for c in contacts if c.turn]:
                 item = contact.item
-                onward = [c for c in contacts if not c.turn and contact.turn * (c.y - contact.y) > 0]
+                onward = [c for c in contacts if not c.turn and contact.turn * (c.y - contact.y) > -1e-6]
                 for other in sorted(
                     onward, key=lambda c: (c.item.column != item.column, abs(c.y - contact.y))
                 ):

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from ._grid import Channel, Contact, Grid, Item, Trunk
 
 Strand = dict[Item, float]
-"""Items in neighbouring columns, with the height of each above the first."""
+"""Items in neighbouring columns, with the y of each relative to the first."""
 
 _GAP = 14.0
 # The search for an order stops after this many comparisons, not after a time, so that it always ends alike.
@@ -30,32 +30,30 @@ def assign_rows(grid: Grid) -> None:
                     ties[strand_of[first.item]].append((first, other))
                     ties[strand_of[other.item]].append((other, first))
     order = _Search(grid, strands, strand_of).improve(_first_order(strands, strand_of, ties))
-    above: dict[Item, Item] = {}
+    rank = {number: place for place, number in enumerate(order)}
+    # Each gap keeps the origin of a lower item at least so far under that of an upper one.
+    gaps: list[tuple[Item, Item, float]] = []
     for column in grid.columns:
-        column.clear()
+        column.sort(key=lambda item: rank[strand_of[item]])
+        gaps += [(a, b, a.bounds.bottom + _GAP - b.bounds.top) for a, b in itertools.pairwise(column)]
+    for a, b in itertools.chain.from_iterable(ties):
+        if a.turn > b.turn and rank[strand_of[a.item]] < rank[strand_of[b.item]]:
+            gaps.append((a.item, b.item, a.offset - b.offset))
+    above: list[list[tuple[Item, Item, float]]] = [[] for _ in strands]
+    below: list[list[tuple[Item, Item, float]]] = [[] for _ in strands]
+    for gap in gaps:
+        below[strand_of[gap[0]]].append(gap)
+        above[strand_of[gap[1]]].append(gap)
     for number in order:
-        for item in strands[number]:
-            if grid.columns[item.column]:
-                above[item] = grid.columns[item.column][-1]
-            grid.columns[item.column].append(item)
-        floors = (_floor(above[item], item) - y for item, y in strands[number].items() if item in above)
-        start = max(floors, default=0.0)
+        start = max((a.y + gap - strands[number][b] for a, b, gap in above[number]), default=0.0)
         for item, y in strands[number].items():
             item.y = start + y
-    below = {upper: lower for lower, upper in above.items()}
     for number in (order[::-1] + order) * 6:
-        if ties[number]:
-            strand = strands[number]
-            wanted = statistics.median_low(other.y - own.y for own, other in ties[number])
-            wanted = min([wanted, *(below[i].y - _floor(i, below[i]) for i in strand if i in below)])
-            wanted = max([wanted, *(_floor(above[i], i) - i.y for i in strand if i in above)])
-            for item in strand:
-                item.y += wanted
-
-
-def _floor(upper: Item, lower: Item) -> float:
-    """The highest place for an item under another."""
-    return upper.y + upper.bounds.bottom + _GAP - lower.bounds.top
+        shift = statistics.median_low([other.y - own.y for own, other in ties[number]] or [0.0])
+        shift = min([shift, *(b.y - a.y - gap for a, b, gap in below[number])])
+        shift = max([shift, *(a.y + gap - b.y for a, b, gap in above[number])])
+        for item in strands[number]:
+            item.y += shift
 
 
 def _strands(grid: Grid) -> list[Strand]:

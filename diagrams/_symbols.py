@@ -12,6 +12,7 @@ TEXT, NAME, SMALL = 10.0, 9.0, 7.5
 _PITCH = 16.0
 _ARROW = 6.5
 _RADIUS = 10.0
+_WIDEST_GAIN = 48.0
 _ICON = 26.0, 16.0
 
 
@@ -56,7 +57,9 @@ def symbol(node: Node) -> Symbol:
     whole = [inlet.address.port for inlet in node.inlets if not inlet.address.pick] == list(node.inputs)
     if node.caption.shape == "sum" and whole and len(node.inlets) == len(node.inputs) <= 3:
         return _junction(node)
-    return _triangle(node) if node.caption.shape == "gain" and whole and len(node.inlets) == 1 else _box(node)
+    if node.caption.shape == "gain" and whole and len(node.inlets) == 1:
+        return _triangle(node) if text_width(node.caption.lines[0], NAME) <= _WIDEST_GAIN else _box(node)
+    return _box(node)
 
 
 def _picked(inlet: Inlet) -> str:
@@ -155,7 +158,7 @@ def _directions(inlets: Sequence[Inlet]) -> dict[Inlet, int]:
         return dict(zip(inlets, (-1, 0, 1), strict=True))
     forward = sorted(depths, key=lambda inlet: -depths[inlet])
     directions, free = dict.fromkeys(forward[:1], 0), [1, 0, -1] if not forward else [1, -1]
-    for inlet in [*filter(_comes_back, inlets), *forward[1:]]:
+    for inlet in [*filter(_comes_back, inlets), *sorted(forward[1:], key=depths.__getitem__)]:
         parallel = inlet not in depths or depths[inlet] == depths[forward[0]] > 0
         directions[inlet] = free.pop(0 if parallel else -1)
     return directions
