@@ -22,6 +22,8 @@ from ._plan_rules import PlanRule, plan_rules
 
 _NAME = "RecedingHorizon"
 _WARM_STARTS = {"cold": _ticks.COLD, "hold": _ticks.HOLD, "shift": _ticks.SHIFT}
+# Multiplications in a tick of machine code, which Ctrl-C cannot interrupt: a second or two.
+_MOST_WORK = 1e9
 _REPORTS = ("violation", "residual", "status", "evaluations")
 
 
@@ -205,7 +207,8 @@ class RecedingHorizon(Block):
         assert solver.problem._affine
         resting = 40 / min(solver.problem._affine._mu, solver.alpha) if box[5] else math.inf
         span = resting if "t_f" in self._inputs and box[5] else min(limits.t_f, resting)
-        if min(limits.steps, span * max(np.abs(box[0]).sum(axis=1).max(), solver.alpha)) > 1e6:
+        steps = min(limits.steps, span * max(np.abs(box[0]).sum(axis=1).max(), solver.alpha))
+        if steps * (box[0].size + 1000) > _MOST_WORK:
             return "its flow is too stiff or too long for explicit steps"
         return None
 

@@ -6,7 +6,6 @@ makes a tick repeatable, and lets a run be copied.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from ..problems._geometry import Geometry
 from ..solvers import STATUSES, ProjectedFlow
 from ..solvers._kernel import solve_on_box
 from ..solvers._solver import Limits, Session
+from ._plan_rules import PlanRule
 
 # DUE is when the newest command takes effect. AGE is the stages that the plan will have aged by the next
 # tick, or 0 while there is no plan.
@@ -120,8 +120,8 @@ class Controller(NamedTuple):
     fixed: Geometry
     limits: Limits
     cold: Array
-    first: Callable[[Array], Array]
-    shift: Callable[[Array], Array]
+    first: PlanRule
+    shift: PlanRule
     multiplier_shift: np.ndarray | slice
     warm_start: int
     on_infeasible: str
@@ -158,7 +158,7 @@ def tick(t: float, record: Array, u: Array, p: tuple) -> Array:
     except InfeasibleError:
         if c.on_infeasible == "raise":
             raise InfeasibleError(
-                f"no plan meets the constraints from u = {np.array2string(u[: c.signals], threshold=12)}. "
+                f"no plan meets the constraints, given {np.array2string(u[: c.signals], threshold=12)}. "
                 'Loosen them or make them soft, or go on with on_infeasible="hold" or "follow".'
             ) from None
         return _fall_back(c, m, t, record, INFEASIBLE)

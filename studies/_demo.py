@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _BUDGETS = (0.01, 0.1, 0.5, 2.0, math.inf)
 _STEPS = 50
+_PALETTES = ("Greens", "GnBu", "OrRd")
 
 
 def game_loop() -> Diagram:
@@ -46,12 +47,13 @@ def game_figure(runs: dict[float, Result]) -> "Figure":
     figure = Figure(figsize=(11, 4.4), layout="constrained")
     norms, first = figure.subplots(1, 2)
     second = first.twinx()
-    for shade, (t_f, run) in zip(np.linspace(0.35, 1.0, len(runs)), runs.items(), strict=True):
+    for shade, (t_f, run) in zip(np.linspace(0.3, 0.9, len(runs)), runs.items(), strict=True):
         style, label = ("--", "∞") if t_f == math.inf else ("-", f"{t_f:g}")
+        colours = {name: "black" if t_f == math.inf else colormaps[name](shade) for name in _PALETTES}
         norm = np.linalg.norm(run["plant.x"], axis=1)
-        norms.semilogy(run.t, norm, style, color=colormaps["Greens"](shade), label=f"$t_f$ = {label}")
-        first.plot(run.t, run["game.y[0]"], style, color=colormaps["GnBu"](shade))
-        second.plot(run.t, run["game.y[2]"], style, color=colormaps["OrRd"](shade))
+        norms.semilogy(run.t, norm, style, color=colours["Greens"], label=f"$t_f$ = {label}")
+        first.plot(run.t, run["game.y[0]"], style, color=colours["GnBu"])
+        second.plot(run.t, run["game.y[2]"], style, color=colours["OrRd"])
     norms.set(title="(a) The state", xlabel="step $s$", ylabel="$‖z(s)‖$")
     norms.legend()
     first.set(title="(b) Each player's first input; darker is a longer $t_f$", xlabel="step $s$")

@@ -1,0 +1,59 @@
+"""Four nonlinear tanks under sampled MPC, where computing takes time: a longer solve can be worse.
+
+The process and its minimum-phase setting are from Johansson, "The quadruple-tank process" (2000).
+"""
+
+import control as ct
+import matplotlib.pyplot as plt
+import numpy as np
+
+import safeflow as sf
+from safeflow import blocks, problems, solvers
+
+AREAS, OUTLETS, G = np.array([28, 32, 28, 32]), np.array([0.071, 0.057, 0.071, 0.057]), 981  # cm and s
+PUMPS = np.array([[0.7, 0], [0, 0.6], [0, 0.4], [0.3, 0]]) * [3.33, 3.35]  # flow into each tank per volt
+DRAINS = np.eye(4) - np.eye(4, k=2)  # the upper tanks drain into the lower ones
+
+
+def level_rates(t, h, v, params):
+    outflow = OUTLETS * np.sqrt(2 * G * np.maximum(h, 0))
+    return (PUMPS @ v - DRAINS @ outflow) / AREAS
+
+
+tanks = ct.nlsys(level_rates, lambda t, h, v, params: h[:2], states=4, inputs=2, outputs=2)
+v0 = np.array([3.0, 3.0])
+h0 = (np.linalg.solve(DRAINS, PUMPS @ v0) / OUTLETS) ** 2 / (2 * G)
+
+# The controller works in deviations from that equilibrium. The pumps take 0 to 6 V.
+mpc = problems.MPC(
+    ct.linearize(tanks, h0, v0),
+    period=5.0,
+    Q=1,
+    R=0.05,
+    Qf="riccati",
+    horizon=10,
+    reference="output",
+    input_set=problems.Box(-3, 3),
+)
+loop = sf.Diagram("quadruple_tank")
+loop.add("tanks", blocks.Plant(tanks, x0=h0))
+loop.add("deviation", blocks.Function(lambda h: h - h0))
+loop.add("target", blocks.Step(time=20.0, final=[3.0, -2.0]))
+loop.add("mpc", blocks.RecedingHorizon(solvers.SafeFlow(mpc), period=5.0, t_f=1.0, speed=0.5))
+loop.add("volts", blocks.Function(lambda v: v + v0))
+loop.connect("target", "mpc.r")
+loop.chain("tanks.x", "deviation", "mpc", "volts", "tanks")
+
+figure, (level, pump) = plt.subplots(2, 1, figsize=(8, 6), sharex=True, layout="constrained")
+for t_f in [0.05, 1.0, 9.0]:
+    run = loop.replace({"mpc.t_f": t_f}).simulate(200.0)
+    error = np.trapezoid(((run["tanks.y"] - h0[:2] - run["target"]) ** 2).sum(axis=1), run.t)
+    label = f"t_f = {t_f:g}, so {t_f / 0.5:g} s late"
+    print(f"{label}: squared error {error:.0f} cm^2 s, at most {run['volts'].max():.2f} V")
+    level.plot(run.t, run["tanks.y[0]"], label=label)
+    pump.plot(run.t, run["volts.y[0]"])
+level.plot(run.t, h0[0] + run["target.y[0]"], "k--", label="target")
+level.set(ylabel="level of tank 1 (cm)")
+pump.set(xlabel="time (s)", ylabel="pump 1 (V)")
+level.legend()
+figure.savefig("quadruple_tank.png", dpi=110)
