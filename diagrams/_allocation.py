@@ -16,11 +16,9 @@ from ._run import Exact, Guards, Machine, Recorder, Run
 from ._scanning import FINE
 from ._scheduler import CLOCK_COLUMNS, TIME
 from ._settings import FIXED_STEP, Settings
+from ._stepping import SAFETY
 
-_KINDS = {"edge": R.EDGE, "level": R.LEVEL, "kink": R.KINK}
-
-_SAFETY = 0.1
-"""Errors add up over a run. Each step keeps to this part of the tolerance, so that the sum is near it."""
+_KINDS = {"edge": R.EDGE, "level": R.LEVEL, "kink": R.KINK, "peak": R.PEAK}
 
 
 def _indices(values: Any) -> np.ndarray:
@@ -32,7 +30,7 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
     memory, count = plan.initial_memory(), plan.layout.states
     r, n = np.zeros(R.REALS), np.zeros(R.COUNTS, np.int64)
     r[R.NOW], r[R.ORIGIN], r[R.NEXT_BREAK], r[R.WINDOW] = t, settings.t_start, -np.inf, np.inf
-    r[R.RTOL], r[R.ATOL], r[R.WINDOW_END] = _SAFETY * settings.rtol, _SAFETY * settings.atol, np.nan
+    r[R.RTOL], r[R.ATOL], r[R.WINDOW_END] = SAFETY * settings.rtol, SAFETY * settings.atol, np.nan
     r[R.LENGTH] = settings.step or 0.0
     if len(linear.states) == count:
         n[R.MODE] = R.EXACT if count else R.STATELESS
@@ -104,7 +102,7 @@ def _guards(plan: Plan, memory: np.ndarray) -> Guards:
     ]
     traits = np.ascontiguousarray(_indices(rows).reshape(-1, R.TRAITS).T)
     record = np.zeros((R.RECORDS, len(rows)))
-    record[R.SIDE, traits[R.KIND] == R.LEVEL] = -1.0
+    record[R.SIDE, np.isin(traits[R.KIND], (R.LEVEL, R.PEAK))] = -1.0
     record[R.ROOT], record[R.FIRED_AT], record[R.GAP] = np.inf, -np.inf, np.inf
     watched = memory[plan.watched].reshape(1, -1)
     return Guards(

@@ -97,13 +97,15 @@ class Guard:
       most zero, or the run ends with a report of chattering.
     - ``"kink"`` marks a corner of a continuous output. It only ends the step, and is dropped where no step
       could be affected.
+    - ``"peak"`` ends the step where an element that is above zero stops rising, for a block that must
+      remember where its input turned. Outputs must bring it back to at most zero at each instant.
 
     On firing, `reset` gives the whole new ``x``; `stop` ends the run; `failure` ends it with that message.
     """
 
     rule: AnyRule
     size: int = 1
-    kind: Literal["edge", "level", "kink"] = "edge"
+    kind: Literal["edge", "level", "kink", "peak"] = "edge"
     direction: int = 0
     name: str = "switch"
     reset: AnyRule | None = None
@@ -142,6 +144,9 @@ class Equations:
         The initial continuous and discrete states.
     hidden
         The widths of internal signals, which are not recorded.
+    left
+        For those of `hidden` that hold the value of one of the block's signals just before each instant, the
+        name of that signal. They mean nothing at the start of a run.
     derivative
         The derivative of the continuous states.
     update
@@ -184,3 +189,4 @@ class Equations:
     python_only: str | None = None
     fork: Callable[[], "Equations"] | None = None
     close: Callable[[], None] | None = None
+    left: Mapping[str, str] = field(default_factory=dict)

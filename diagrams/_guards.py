@@ -44,7 +44,7 @@ def find_suspects(series: Array, sides: Array, out: np.ndarray) -> int:
 
 def has_crossed(kind: int, side: float, value: float) -> bool:
     """Whether a guard that was on `side` is past the point where it fires."""
-    return value > 0.0 if kind == R.LEVEL else value * side <= 0.0
+    return value > 0.0 if kind == R.LEVEL else kind != R.PEAK and value * side <= 0.0
 
 
 def fires_from(direction: int, side: float) -> bool:
@@ -61,14 +61,14 @@ def fire(g: Guards, gates: Numbers, n: Numbers, i: int, t: float) -> None:
     # A failure outranks a stop.
     if g.traits[R.ENDS, i] > (g.traits[R.ENDS, n[R.ENDING] - 1] if n[R.ENDING] else 0):
         n[R.ENDING] = i + 1
-    g.record[R.FIRED_AT, i] = t
+    g.record[R.FIRED_AT, i], g.record[R.FIRED_ROUND, i] = t, n[R.ROUNDS]
 
 
 def piles_up(g: Guards, r: Numbers, i: int, t: float) -> int:
     """Note the gap since a guard last fired. Returns `ZENO` or `CHATTER` if time can no longer advance."""
     record = g.record
     gap = t - record[R.FIRED_AT, i]
-    if g.traits[R.KIND, i] == R.KINK or gap == np.inf:
+    if g.traits[R.KIND, i] >= R.KINK or gap == np.inf:
         return R.RUNNING
     elapsed = max(t - r[R.ORIGIN], 1e-3 * (r[R.TARGET] - r[R.ORIGIN]))
     close = gap < max(_CLOSE * elapsed, 64 * ROUNDING * abs(t))
@@ -94,13 +94,14 @@ def check_jumps(g: Guards, gates: Numbers, n: Numbers, t: float) -> bool:
             fires = value > 0.0 and not (just_fired and traits[R.ENDS, i])
             unsettled = fires and not traits[R.ENDS, i]
             fires = fires and (not unsettled or traits[R.RESETS, i] != 0)
-        elif value == before or (value == 0.0 and abs(side) < 1.0):
+        elif kind == R.PEAK or value == before or (value == 0.0 and abs(side) < 1.0):
             continue
         else:
             now = 1.0 if value > 0.0 else -1.0 if value < 0.0 else -0.5 * side
             record[R.SIDE, i] = now
             # No value precedes the first, and a guard that its own reset moves has not crossed.
-            moved = before != before or (just_fired and traits[R.RESETS, i] != 0)
+            own = just_fired and traits[R.RESETS, i] != 0 and record[R.FIRED_ROUND, i] == n[R.ROUNDS] - 1
+            moved = own or before != before
             fires = (
                 kind == R.EDGE
                 and not moved

@@ -9,6 +9,7 @@ import numpy as np
 from ..numerics.chebyshev import TERMS, fill_basis
 from ..numerics.checks import Array
 from ..numerics.instants import just_after, tidy
+from ..numerics.jit import out_of_line
 from ..numerics.vectors import combine, copy
 from . import _registers as R
 from ._machine import execute
@@ -29,7 +30,9 @@ def evaluate(m: Machine, history: History, program: int, t: float) -> None:
 
 
 def _recall(memory: Array, history: History, t: float) -> None:
-    lags, table, filled, windows, series, basis, values = history
+    out_of_line()
+    lags, table, filled, windows = history.lags, history.table, history.filled, history.windows
+    series, basis, values = history.series, history.basis, history.values
     size = len(windows)
     for d in range(len(lags)):
         at = table[d, R.CURSOR]

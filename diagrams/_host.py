@@ -12,7 +12,7 @@ from ._history import evaluate
 from ._linear_part import LinearPart
 from ._programs import Programs
 from ._run import Machine, Run
-from ._stepping import REVIEW_EVERY
+from ._stepping import REVIEW_EVERY, SAFETY
 
 
 class _Steps(dict[int, list[Step]]):
@@ -66,14 +66,17 @@ class Host:
         if n[R.FRESH] or self._stiff is None:
             if self._pattern is None and s.end.size > 50:
                 self._pattern = self.programs.plan.state_pattern()
+            method = "radau" if self._method == "auto" else self._method
+            # Radau estimates its error at a lower order than it has, which is margin enough.
+            margin = SAFETY if method == "radau" else 1.0
             self._stiff = StiffMethod(
-                "radau" if self._method == "auto" else self._method,
+                method,
                 self.derivative,
                 t,
                 s.stages[0],
                 r[R.STOP],
-                rtol=r[R.RTOL],
-                atol=r[R.ATOL],
+                rtol=r[R.RTOL] / margin,
+                atol=r[R.ATOL] / margin,
                 max_step=r[R.REACH],
                 first_step=min(r[R.LENGTH], r[R.STOP] - t),
                 jac_sparsity=self._pattern,

@@ -12,7 +12,7 @@ the place of the next one, the number of its call, and how many values it writes
 
 from typing import Any
 
-from ..numerics.jit import compiled_as, intrinsic
+from ..numerics.jit import compiled_as, intrinsic, out_of_line
 from ._run import Machine
 
 LINEAR, KERNEL, HOSTED = range(3)
@@ -62,7 +62,8 @@ def ask_host(m: Machine, request: int, value: float) -> int:
 
 
 def _interpret(m: Machine, program: int, t: float) -> None:
-    memory, gates, code, data, scratch = m
+    out_of_line()
+    memory, gates, code, data, scratch = m.memory, m.gates, m.code, m.data, m.scratch
     at, stop = code[1 + program], code[2 + program]
     while at < stop:
         kind, gate, count = code[at], code[at + 1], code[at + 4]

@@ -108,7 +108,7 @@ class Pacing:
             max(1024 * ROUNDING * max(abs(target), abs(r[R.NOW])), 1e-300),
         )
         longest = settings.max_step or span / (1000 if self._opaque else 100)
-        longest = min(max(min(longest, self._stepped_cycle / 2), floor), self._lag)
+        longest = min(max(min(longest, span, self._stepped_cycle / 2), floor), self._lag)
         r[R.TARGET], r[R.SLACK], r[R.LONGEST_WINDOW], r[R.SPACING] = (
             target,
             self._slack(target),

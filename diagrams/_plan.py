@@ -114,10 +114,16 @@ class Plan:
                     for i in self.layout.ports[f"{path}.{port}"]
                 ]
                 self.latches.append(self._copy(path, "input", inputs, owned[path, ".left"]))
+        for name, signal in equations.left.items():
+            self.latches.append(self._copy(path, "left limit", self._read(path, signal), owned[path, name]))
+            self.latches[-1].needs = []
         for output in equations.outputs:
             ports = [output.ports] if isinstance(output.ports, str) else output.ports
             writes = [index for port in ports for index in owned[path, port]]
-            call = self._call(path, f"output {', '.join(ports)}", output.rule, writes, ports)
+            # Messages speak of a port that the user knows.
+            public = list(self.netlist.blocks[path]._outputs)
+            name = next((port for port in public if port in ports), (public or ports)[0])
+            call = self._call(path, f"output {name}", output.rule, writes, ports)
             self.outputs.append(call)
             if output.when == "always":
                 self._between.append(call)

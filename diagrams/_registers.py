@@ -61,7 +61,7 @@ be copied, or pass from one engine to the other at any point.
     LOCATED,  # the present instant is a state event
     ENDING,  # 1 + the guard that ends the run
     TICKING,
-    ROUNDS,  # of resets at the present instant
+    ROUNDS,  # of resets at the present instant; -1 while arriving
     ATTEMPTS,  # since the last instant
     STIFF_STEPS,
     GENERATION,  # how many delays the present instant is removed from a jump
@@ -91,9 +91,9 @@ RUNNING, REACHED, PAUSED, FULL, ENDED, NOT_FINITE, STEP_FAILED, CHATTER, ZENO = 
 EXPONENTIAL, STIFF_STEP, REVIEW, REQUESTS = range(4)
 
 # Kinds of guard, and the rows of `Guards.traits` and `Guards.record`
-EDGE, LEVEL, KINK = range(3)
+EDGE, LEVEL, KINK, PEAK = range(4)
 KIND, DIRECTION, GATE, RESETS, ENDS, TRAITS = range(6)
-SIDE, ROOT, FIRED_AT, GAP, CLOSE_GAPS, SHRINKING_GAPS, RECORDS = range(7)
+SIDE, ROOT, FIRED_AT, FIRED_ROUND, GAP, CLOSE_GAPS, SHRINKING_GAPS, RECORDS = range(8)
 
 # Columns of `History.table`
 TARGET_SLOT, COLUMN, WIDTH, HELD, CURSOR, NEXT_MARK, HISTORY_COLUMNS = range(7)

@@ -7,7 +7,7 @@ values decide. The delays keep the same series as their past.
 
 import numpy as np
 
-from ..numerics.chebyshev import NODES, TERMS, TO_SERIES, basis_at, spread, tail
+from ..numerics.chebyshev import NODES, TERMS, TO_SERIES, basis_at, slopes_at, spread, tail
 from ..numerics.instants import EPSILON, ROUNDING, just_after
 from ..numerics.jit import compiled_as
 from ..numerics.vectors import all_finite, combine_each, copy, multiply
@@ -20,6 +20,7 @@ from ._stepping import reaching, state_at
 # Crowded at the start, where a guard that has just fired may come straight back.
 FINE = np.concatenate([4.0 ** np.arange(-10, -3), np.arange(1, 65) / 64])
 _FINE_BASIS = basis_at(FINE)
+_FINE_SLOPES = slopes_at(FINE)
 
 
 def _less_first_in_loops(samples: np.ndarray) -> None:
@@ -65,6 +66,12 @@ def _add(target: np.ndarray, source: np.ndarray) -> None:
     target += source
 
 
+def _is_accurate(run: Run, i: int) -> bool:
+    """Whether a series is within tolerance of its signal, so that it can stand in for it."""
+    series, r = run.guards.series, run.reals
+    return tail(series, i) <= 10 * (r[R.ATOL] + r[R.RTOL] * (abs(series[0, i]) + spread(series, i)))
+
+
 def _is_resolved(run: Run, suspects: int, start: float, length: float) -> bool:
     """Whether the series can be trusted. A jump never is, so each test gives up at some shortness."""
     g, r = run.guards, run.reals
@@ -72,13 +79,24 @@ def _is_resolved(run: Run, suspects: int, start: float, length: float) -> bool:
         return True
     if length > 2.0**-30 * r[R.LONGEST_WINDOW]:
         for i in range(g.sides.size, g.previous.size):
-            if tail(g.series, i) > 10 * (r[R.ATOL] + r[R.RTOL] * (abs(g.series[0, i]) + spread(g.series, i))):
+            if not _is_accurate(run, i):
+                return False
+        for k in range(suspects):
+            if g.traits[R.KIND, g.suspects[k]] == R.PEAK and not _is_accurate(run, g.suspects[k]):
                 return False
     if length > 2.0**-14 * r[R.LONGEST_WINDOW]:
         for k in range(suspects):
             if tail(g.series, g.suspects[k]) > 0.01 * spread(g.series, g.suspects[k]) + 10 * r[R.ATOL]:
                 return False
     return True
+
+
+def _is_resting(run: Run, i: int, t: float) -> bool:
+    """Whether a corner has only just been located, so that a new crossing would be rounding."""
+    g = run.guards
+    return (
+        g.traits[R.KIND, i] == R.KINK and t - g.record[R.FIRED_AT, i] < 2.0**-20 * run.reals[R.LONGEST_WINDOW]
+    )
 
 
 def _guard_at(run: Run, i: int, t: float) -> float:
@@ -119,12 +137,29 @@ def _dip(fine: np.ndarray, j: int, side: float, doubt: float) -> float:
     return FINE[j] - slope / (2 * curve) if lowest <= doubt + 0.1 * curve * left * right else np.nan
 
 
+def _first_peak(run: Run, i: int, start: float, end: float) -> float:
+    """When a guard that is above zero first stops rising in the window, or infinity."""
+    slopes = run.guards.fine
+    multiply(slopes, _FINE_SLOPES, run.guards.series[:, i])
+    for j in range(FINE.size):
+        if slopes[j] < 0.0 and (j == 0 or slopes[j - 1] >= 0.0):
+            fraction = float(FINE[j])
+            if j > 0:
+                fraction -= float((FINE[j] - FINE[j - 1]) * slopes[j] / (slopes[j] - slopes[j - 1]))
+            t = min(end, max(start + fraction * (end - start), just_after(just_after(start))))
+            if _guard_at(run, i, t) > run.reals[R.ATOL]:
+                return t
+    return np.inf
+
+
 def _first_firing(run: Run, i: int, start: float, end: float, latest: float) -> float:
     """When a guard first fires in the window, or infinity. The search need not pass `latest`."""
     g = run.guards
     kind, side = g.traits[R.KIND, i], g.record[R.SIDE, i]
-    if spread(g.series, i) == 0.0:
+    if spread(g.series, i) == 0.0 or _is_resting(run, i, start):
         return np.inf
+    if kind == R.PEAK:
+        return _first_peak(run, i, start, end)
     multiply(g.fine, _FINE_BASIS, g.series[:, i])
     doubt = 4 * tail(g.series, i) + 64 * EPSILON * (abs(g.series[0, i]) + spread(g.series, i))
     known = behind = start
@@ -164,20 +199,36 @@ def _settle_sides(run: Run, suspects: int, t: float) -> None:
         kind, side, value = g.traits[R.KIND, i], g.record[R.SIDE, i], float(g.watched[0, i])
         crossed = abs(side) == 1.0 and has_crossed(kind, side, value)
         fires = g.record[R.ROOT, i] <= t or (crossed and fires_from(g.traits[R.DIRECTION, i], side))
+        fires = fires and not _is_resting(run, i, run.reals[R.NOW])
         g.record[R.ROOT, i] = t if fires else np.inf
         if fires:
             run.counts[R.LOCATED] = 1
-        if kind != R.LEVEL:
+        if kind != R.LEVEL and kind != R.PEAK:
             heading = 1.0 if value > 0.0 else -1.0 if value < 0.0 else -side if crossed else 2 * side
             if g.traits[R.DIRECTION, i] != 0 and fires:
                 heading = float(g.traits[R.DIRECTION, i])
             g.record[R.SIDE, i] = heading / 2 if fires or value == 0.0 else heading
 
 
+def _retake(run: Run, start: float, corner: float) -> bool:
+    """A step across a corner is less accurate than its estimate says. Have it taken again, up to there."""
+    r = run.reals
+    if not 1e-3 < (corner - start) / (r[R.STEP_END] - start) < 0.999 or corner - start < 1e3 * ROUNDING * abs(
+        start
+    ):
+        return False
+    state_at(run, start, False)
+    for i in range(run.guards.sides.size):
+        run.guards.record[R.ROOT, i] = np.inf
+    r[R.LENGTH], r[R.STEP_END], run.counts[R.FRESH] = corner - start, start, 1
+    return True
+
+
 def scan(run: Run, start: float, limit: float) -> float:
     """Search one window from `start`, and return where it ends: at an event, if there is one.
 
-    The memory then holds the state there. Returns NaN if a watched value is not finite.
+    The memory then holds the state there. Returns `start` if the step must be taken again, and NaN if a
+    watched value is not finite.
     """
     g, r = run.guards, run.reals
     length, halved = min(r[R.WINDOW], r[R.LONGEST_WINDOW]), False
@@ -192,13 +243,17 @@ def scan(run: Run, start: float, limit: float) -> float:
             break
         length, halved = (end - start) / 2, True
     r[R.WINDOW] = length if halved or end == limit else 2 * length
+    together, first, corner = 1e-10 * (end - start) + ROUNDING * abs(end), np.inf, False
+    for k in range(suspects):
+        i = g.suspects[k]
+        g.record[R.ROOT, i] = root = _first_firing(run, i, start, end, first + together)
+        if root < first:
+            first, corner = root, g.traits[R.KIND, i] == R.KINK
+    if corner and run.counts[R.MODE] == R.ADAPTIVE and _retake(run, start, first):
+        return start
     if len(run.history.lags):
         store(run.history, start, end - start, g.series)
     if suspects:
-        together, first = 1e-10 * (end - start) + ROUNDING * abs(end), np.inf
-        for k in range(suspects):
-            g.record[R.ROOT, g.suspects[k]] = _first_firing(run, g.suspects[k], start, end, first + together)
-            first = min(first, g.record[R.ROOT, g.suspects[k]])
         if first < np.inf:
             last = first
             for k in range(suspects):

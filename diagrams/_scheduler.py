@@ -12,6 +12,7 @@ It goes round four phases, and can return to its driver between any two passes.
 import numpy as np
 
 from ..numerics.instants import just_after
+from ..numerics.references import by_reference
 from ..numerics.vectors import all_finite, copy, gather, scaled_size, scatter
 from . import _registers as R
 from ._guards import check_jumps, fire, piles_up
@@ -28,11 +29,12 @@ MOST_ROUNDS = 100
 OFFSET, PERIOD, DIVISOR, NUMBER, TIME, CLOCK_COLUMNS = range(6)
 
 
-def advance(run: Run) -> int:
+def advance(arrays: Run) -> int:
     """Run until the target, the end of the budget, a full buffer, or trouble. Returns which."""
-    r, n, m, history, s, exact, g, recorder, clocks, slopes, finite, breakpoints, _ = run
+    run: Run = by_reference(arrays)
+    r, n, m, history, s, exact = run.reals, run.counts, run.machine, run.history, run.stepper, run.exact
+    g, recorder, clocks, finite = run.guards, run.recorder, run.clocks, run.finite
     memory, gates, times = m.memory, m.gates, recorder.times
-    context = (m, history, slopes)
     clock_count, guard_count, delays = len(clocks), g.sides.size, len(history.lags) > 0
     grid = n[R.GRID] != 0
     phase, t = n[R.PHASE], r[R.NOW]
@@ -102,7 +104,7 @@ def advance(run: Run) -> int:
                     soonest = min(soonest, clocks[c, TIME])
                 r[R.NEXT_TICK] = soonest
             if n[R.MOVING_BREAKS] or r[R.NEXT_BREAK] <= latest:
-                r[R.NEXT_BREAK] = _next_breakpoint(m, breakpoints, t)
+                r[R.NEXT_BREAK] = _next_breakpoint(m, run.breakpoints, t)
             stop = r[R.NEXT_BREAK]
             if delays:
                 mark(history, t, n[R.GENERATION], g.previous, g.watched[0], r[R.RTOL], r[R.ATOL])
@@ -121,7 +123,7 @@ def advance(run: Run) -> int:
 
         mode, stop = n[R.MODE], r[R.STOP]
         if mode > R.EXACT:
-            if t >= r[R.STEP_END] and take_step(context, s, r, n) != R.RUNNING:
+            if t >= r[R.STEP_END] and take_step(run) != R.RUNNING:
                 return R.STEP_FAILED
             end = r[R.STEP_END]
         else:
@@ -132,6 +134,8 @@ def advance(run: Run) -> int:
             end = scan(run, t, end)
             if end != end:
                 return R.NOT_FINITE
+            if end == t:
+                continue
         elif mode == R.EXACT:
             r[R.SKEW] = propagate(m, exact, n, end - t + r[R.SKEW], time_slack(t, end), s.end)
         instant = end == stop or n[R.LOCATED] != 0
@@ -162,7 +166,7 @@ def _arrive(run: Run, t: float) -> int:
     if n[R.TICKING] or n[R.LOCATED] or r[R.NEXT_BREAK] <= just_after(t):
         n[R.GENERATION] = min(n[R.GENERATION], LAST_GENERATION)
     if n[R.LOCATED]:
-        n[R.LOCATED] = 0
+        n[R.LOCATED], n[R.ROUNDS] = 0, -1
         for i in range(g.sides.size):
             if g.record[R.ROOT, i] == t:
                 g.record[R.ROOT, i] = np.inf
@@ -172,6 +176,7 @@ def _arrive(run: Run, t: float) -> int:
                     return status
                 fire(g, m.gates, n, i, t)
         _reset(m, len(run.clocks), t)
+        n[R.ROUNDS] = 0
     return R.RUNNING
 
 

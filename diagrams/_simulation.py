@@ -165,7 +165,8 @@ class Simulation:
         run.machine.memory[indices] = checks.vector(value, f"the input {name}", len(indices))
         self._unset.discard(name)
         if run.counts[R.PHASE] == R.LEAVE:
-            run.counts[R.PHASE], run.counts[R.ROUNDS] = R.SETTLE, 0
+            run.counts[R.PHASE] = R.SETTLE
+            run.counts[R.ROUNDS] += 1
 
     @strict
     def set_parameter(self, name: str, value: Any) -> None:

@@ -4,9 +4,9 @@ import math
 
 from ..numerics.checks import Array
 from ..numerics.instants import EPSILON, just_after
+from ..numerics.jit import out_of_line
 from ..numerics.runge_kutta import (
     STABILITY_LIMIT,
-    Stepper,
     accept,
     attempt,
     first_length,
@@ -19,7 +19,10 @@ from ..numerics.vectors import all_finite, copy, multiply
 from . import _registers as R
 from ._history import evaluate
 from ._machine import ask_host
-from ._run import Exact, History, Machine, Numbers, Run
+from ._run import Exact, Machine, Numbers, Run
+
+SAFETY = 0.1
+"""Errors add up over a run. Each step keeps to this part of the tolerance, so that the sum is near it."""
 
 REVIEW_EVERY = 100
 """After this many attempts with no instant, the host looks for stiffness or chattering."""
@@ -60,6 +63,7 @@ def time_slack(start: float, end: float) -> float:
 
 def state_at(run: Run, t: float, cached: bool) -> float:
     """Put the continuous states at `t`, within the present step, in the memory. Returns as `propagate`."""
+    out_of_line()
     r, n, s = run.reals, run.counts, run.stepper
     mode = n[R.MODE]
     if t == r[R.WINDOW_END]:
@@ -82,36 +86,38 @@ def reaching(t: float, length: float, stop: float) -> float:
     return stop if stop <= just_after(just_after(t + length)) else t + length
 
 
-def field(context: tuple[Machine, History, Array], t: float, x: Array, out: Array) -> None:
+def field(run: Run, t: float, x: Array, out: Array) -> None:
     """The derivative of the whole diagram. `x` is already in the memory."""
-    evaluate(context[0], context[1], R.DERIVATIVE, t)
-    copy(out, context[2])
+    evaluate(run.machine, run.history, R.DERIVATIVE, t)
+    copy(out, run.slopes)
 
 
-def take_step(context: tuple[Machine, History, Array], s: Stepper, r: Numbers, n: Numbers) -> int:
+def take_step(run: Run) -> int:
     """Take one step towards the stop. Its end state is then in the memory and in ``s.stages[0]``."""
+    r, n, s = run.reals, run.counts, run.stepper
     t, stop, rtol, atol = r[R.NOW], r[R.STOP], r[R.RTOL], r[R.ATOL]
     r[R.STEP_START] = t
     if n[R.FRESH]:
         copy(s.stages[0], s.end)
-        field(context, t, s.end, s.stages[1])
+        field(run, t, s.end, s.stages[1])
         if not all_finite(s.stages[1]):
             r[R.STEP_END] = t
             return R.STEP_FAILED
         if r[R.LENGTH] == 0.0:
             r[R.LENGTH] = first_length(s, r[R.REACH], rtol, atol)
     if n[R.ATTEMPTS] >= REVIEW_EVERY:
-        ask_host(context[0], R.REVIEW, t)
+        ask_host(run.machine, R.REVIEW, t)
         n[R.ATTEMPTS] = n[R.STIFF_STEPS] = 0
     if n[R.MODE] == R.STIFF:
         n[R.ATTEMPTS] += 1
-        return ask_host(context[0], R.STIFF_STEP, t)
+        return ask_host(run.machine, R.STIFF_STEP, t)
     n[R.FRESH] = 0
     n[R.STEPS] += 1
     adaptive, wanted, rejected = n[R.MODE] == R.ADAPTIVE, r[R.LENGTH], False
+    shortest = max(16 * EPSILON * abs(t), 1e-60 * r[R.REACH]) if adaptive else 0.0
     while True:
         if adaptive:
-            length = min(wanted, r[R.REACH])
+            length = max(min(wanted, r[R.REACH]), shortest)
             end = reaching(t, length, stop)
             if end < stop < t + 2 * length:
                 end = t + (stop - t) / 2
@@ -120,15 +126,15 @@ def take_step(context: tuple[Machine, History, Array], s: Stepper, r: Numbers, n
             number = math.floor((t - r[R.ORIGIN]) / wanted + 1e-6) + 1
             end = reaching(t, min(r[R.ORIGIN] + number * wanted - t, r[R.REACH]), stop)
         h = end - t
-        error = attempt(field, context, s, t, h, rtol, atol)
+        error = attempt(field, run, s, t, h, rtol, atol)
         r[R.STEP_END] = end
         if adaptive:
             n[R.ATTEMPTS] += 1
         if error <= 1.0:
             break
-        wanted, rejected = next_length(h, error), True
-        if not adaptive or wanted < max(16 * EPSILON * abs(t), 1e-60 * r[R.REACH]):
+        if not adaptive or wanted <= shortest:
             return R.STEP_FAILED
+        wanted, rejected = next_length(min(h, wanted), error), True
     if adaptive:
         grown = next_length(h, error)
         # A step cut short by a stop says little about how long the next can be.

@@ -1,7 +1,7 @@
 """Chebyshev series of a signal over a window of time, from seven samples."""
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.chebyshev import chebder, chebvander
 
 from .checks import Array
 
@@ -16,6 +16,11 @@ TO_SERIES = np.ascontiguousarray(np.linalg.inv(chebvander(2 * NODES - 1, TERMS -
 def basis_at(fractions: Array) -> Array:
     """The matrix that takes a series to its values at these fractions of the window."""
     return np.ascontiguousarray(chebvander(2 * fractions - 1, TERMS - 1))
+
+
+def slopes_at(fractions: Array) -> Array:
+    """The matrix that takes a series to its slopes at these fractions, per half window."""
+    return np.ascontiguousarray(chebvander(2 * fractions - 1, TERMS - 2) @ chebder(np.eye(TERMS)))
 
 
 def fill_basis(basis: Array, fraction: float) -> None:

@@ -57,7 +57,10 @@ def _candidates(residual: Callable[[Array], Array], guess: Array, substituted: A
     from scipy import optimize
 
     starts = [guess, substituted, *(np.full(guess.size, value) for value in (0.0, 1.0, -1.0, 100.0))]
-    yield optimize.root(residual, guess, options={"xtol": 1e-13}).x
+    found = optimize.root(residual, guess, options={"xtol": 1e-13})
+    # Near a corner Powell's method stops short, where bracketing finds the best float.
+    if guess.size > 1 or abs(found.fun[0]) <= 1e-13 * (abs(found.x[0]) + 1e-3):
+        yield found.x
     if guess.size == 1:
         yield from _bracketed(lambda z: float(residual(np.array([z]))[0]), float(guess[0]))
     for method in ("hybr", "lm"):

@@ -48,6 +48,23 @@ def intrinsic(make: Callable[[], Any]) -> Callable[..., Any]:
     return make
 
 
+@intrinsic
+def _no_inlining() -> Any:
+    from numba import types as kinds
+    from numba.extending import intrinsic as numba_intrinsic
+
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba_intrinsic(lambda _: (kinds.none(), generate))
+
+
+@compiled_as(_no_inlining)
+def out_of_line() -> None:
+    """Keep the calling function from being copied into its callers, where each copy is optimised anew."""
+
+
 def _names(code: types.CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
@@ -148,10 +165,11 @@ def _twin(value: Any, options: dict[str, Any]) -> Any:
 
     key = fingerprint(value), tuple(options.items())
     if key not in _twins:
-        if "_intrinsic" in value.__dict__:
-            _twins[key] = value()
+        body = value.__dict__.get("_compiled_as", value)
+        if "_intrinsic" in body.__dict__:
+            _twins[key] = body()
         else:
-            body = _rebuilt(value.__dict__.get("_compiled_as", value), options)
+            body = _rebuilt(body, options)
             # Cached libraries are linked by symbol name, so two bodies must never share one.
             body.__qualname__ = f"{value.__name__}_{key[0]}"
             own = value.__dict__.get("_options", {})

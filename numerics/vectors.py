@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from .checks import Array
-from .jit import compiled_as
+from .jit import compiled_as, out_of_line
 
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity still propagate.
 _REORDER = {"reassoc", "contract"}
 
 
 def _copy(target: Array, source: Array) -> None:
+    out_of_line()
     for i in range(target.size):
         target[i] = source[i]
 
@@ -23,6 +24,7 @@ def copy(target: Array, source: Array) -> None:
 
 
 def _gather(target: Array, source: Array, index: np.ndarray) -> None:
+    out_of_line()
     for i in range(index.size):
         target[i] = source[index[i]]
 
@@ -34,6 +36,7 @@ def gather(target: Array, source: Array, index: np.ndarray) -> None:
 
 
 def _scatter(target: Array, index: np.ndarray, source: Array) -> None:
+    out_of_line()
     for i in range(index.size):
         target[index[i]] = source[i]
 
@@ -45,6 +48,7 @@ def scatter(target: Array, index: np.ndarray, source: Array) -> None:
 
 
 def _multiply(target: Array, matrix: Array, vector: Array) -> None:
+    out_of_line()
     for i in range(matrix.shape[0]):
         total = 0.0
         for j in range(matrix.shape[1]):
@@ -59,6 +63,7 @@ def multiply(target: Array, matrix: Array, vector: Array) -> None:
 
 
 def _combine(target: Array, weights: Array, rows: Array) -> None:
+    out_of_line()
     for j in range(target.size):
         target[j] = weights[0] * rows[0, j]
     for i in range(1, weights.size):
@@ -75,6 +80,7 @@ def combine(target: Array, weights: Array, rows: Array) -> None:
 
 
 def _combine_each(target: Array, weights: Array, rows: Array) -> None:
+    out_of_line()
     for i in range(weights.shape[0]):
         combine(target[i], weights[i], rows)
 
@@ -86,6 +92,7 @@ def combine_each(target: Array, weights: Array, rows: Array) -> None:
 
 
 def _all_finite(vector: Array) -> bool:
+    out_of_line()
     total = 0.0
     for i in range(vector.size):
         total += vector[i] * 0.0
@@ -112,6 +119,7 @@ def equal(a: Array, b: Array) -> bool:
 
 
 def _scaled_size(error: Array, a: Array, b: Array, rtol: float, atol: float) -> float:
+    out_of_line()
     worst = 0.0
     for i in range(error.size):
         ratio = abs(error[i]) / (atol + rtol * max(abs(a[i]), abs(b[i])))
@@ -129,6 +137,7 @@ def scaled_size(error: Array, a: Array, b: Array, rtol: float, atol: float) -> f
 
 
 def _distance(a: Array, b: Array) -> float:
+    out_of_line()
     total = 0.0
     for i in range(a.size):
         total += (a[i] - b[i]) ** 2
