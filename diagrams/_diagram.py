@@ -117,6 +117,7 @@ class Diagram:
         """Wire the output `source` to the input `target`. An output may feed many inputs."""
         self._wire([(self._locate(source, output=True), self._locate(target, output=False))])
 
+    @strict
     def chain(self, *names: str) -> None:
         """Connect each of `names` to the next, first output to first input.
 
@@ -131,6 +132,7 @@ class Diagram:
             source = self._locate(target[0].port.rpartition(".")[0], output=True)
         self._wire([*pairs, (source, self._locate(names[-1], output=False))])
 
+    @strict
     def export_input(self, name: str, *targets: str) -> None:
         """Give the diagram an input `name` that feeds the inner inputs `targets`.
 

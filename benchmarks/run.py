@@ -1,0 +1,44 @@
+"""Time safeflow beside its peers: python benchmarks/run.py [WORKLOAD ...]
+
+Times compare only within one run, on an otherwise idle machine. A peer that is not installed is left out.
+"""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import flows
+import sampled
+import scaling
+import startup
+
+WORKLOADS = {
+    "lq_game": flows.lq_game,
+    "polyhedral": flows.polyhedral,
+    "drive": sampled.drive,
+    "pendulum": sampled.pendulum,
+    "chain": scaling.chain,
+    "sparse": scaling.sparse,
+    "long_run": scaling.long_run,
+    "startup": startup.startup,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}; by default all")
+    names = parser.parse_args().workloads or list(WORKLOADS)
+    for name in set(names) - set(WORKLOADS):
+        parser.error(f"there is no workload {name!r}; choose from {', '.join(WORKLOADS)}")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "osqp", "daqp"))
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
+    for name in names:
+        print(f"\n{name}: {WORKLOADS[name].__doc__}", flush=True)
+        WORKLOADS[name]()
+
+
+if __name__ == "__main__":
+    main()

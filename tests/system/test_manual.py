@@ -1,0 +1,74 @@
+"""Everything that the manual shows must run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import safeflow as sf
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGES = [sf, sf.numerics, sf.problems, sf.solvers, sf.diagrams, sf.blocks, sf.studies]
+MODULES = {
+    f"{package.__name__}.{module.name}"
+    for package in PACKAGES
+    for module in pkgutil.iter_modules(package.__path__)
+    if module.name != "__main__"
+}
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+def samples(page):
+    return re.findall(r"^```python\n(.*?)^```", read(page), flags=re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda page: page.name)
+def test_the_samples_of_a_page_run(page):
+    namespace = {"__name__": "__main__"}
+    for sample in samples(page):
+        exec(compile(sample, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
+def test_an_example_runs_and_saves_a_figure(script, tmp_path):
+    runpy.run_path(str(script), run_name="__main__")
+    assert list(tmp_path.glob("*.png"))
+
+
+def test_the_examples_in_docstrings_run():
+    results = {name: doctest.testmod(importlib.import_module(name)) for name in MODULES}
+    assert [name for name, result in results.items() if result.failed] == []
+    assert sum(result.attempted for result in results.values()) > len(sf.blocks.__all__)
+
+
+def test_the_first_example_is_an_anytime_study_on_one_screen():
+    first = samples(ROOT / "README.md")[0]
+    assert "anytime_study" in first and len(first.splitlines()) <= 24
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "course" / "README.md"], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(
+        r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", re.sub(r"(?s)```.*?```|`.*?`", "", read(page))
+    )
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_block_reference_is_up_to_date():
+    assert runpy.run_path(str(ROOT / "docs" / "generate.py"))["page"]() == read(ROOT / "docs" / "blocks.md")
