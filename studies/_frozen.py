@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blocks import Backlash, Gain, LossyChannel, Noise, Quantizer, RateLimiter
+from ..blocks import Backlash, Gain, LossyChannel, Noise, Quantizer, RateLimiter, RecedingHorizon
+from ..blocks._ticks import AGE, COMMAND, DUE
 from ..diagrams import Block, Diagram
 from ..diagrams import _registers as R
 from ..diagrams._binding import bind
@@ -99,6 +100,7 @@ class Frozen:
             netlist, {name: widths[name] for name in netlist.externals}, plain.equations | self.replaced
         )
         self.memory = self.plan.initial_memory()
+        self.bookkeeping = self._pin_horizons()
         self._programs = Programs(self.plan, [])
         self._gates = np.ones(len(self.plan.clocks) + len(self.plan.guards), np.int64)
         self._settling = [self.bound(call) for call in self._programs[R.ALL_TICK]]
@@ -108,6 +110,20 @@ class Frozen:
             *((call, call.writes) for call in self.plan.updates + self.plan.latches),
         ]
         """Each call that moves states, by their derivative or to their next value, and those states."""
+
+    def _pin_horizons(self) -> dict[int, float]:
+        """The states in which receding-horizon blocks keep reports and times, as they are once under way."""
+        pinned: dict[int, float] = {}
+        for path, block in self.plan.netlist.blocks.items():
+            if isinstance(block, RecedingHorizon):
+                if block._speed < np.inf:
+                    raise ArgumentError(
+                        f"{path} has a finite speed, so its command changes between ticks. Analyse "
+                        f'diagram.replace({{"{path}.speed": None}}), with a Delay after it if wanted.'
+                    )
+                record = self.plan.layout.state(path)
+                pinned |= dict.fromkeys(record[:COMMAND], 0.0) | {record[AGE]: 1.0, record[DUE]: -1e300}
+        return pinned
 
     def bound(self, call: Call) -> Any:
         """The function of time that makes a call on the memory."""
@@ -135,6 +151,7 @@ class Frozen:
 
     def settle(self) -> None:
         """Bring the signals up to date with the states."""
+        self.memory[list(self.bookkeeping)] = list(self.bookkeeping.values())
         with np.errstate(all="ignore"):
             for step in self._settling:
                 step(self.t)

@@ -67,16 +67,18 @@ class _Balance:
         self._frozen, plan = frozen, frozen.plan
         self._base = frozen.memory.copy()
         self._steps = [frozen.bound(call) for call, _ in frozen.motions]
-        self.unknowns = [index for _, states in frozen.motions for index in states]
-        self.unknowns += [index for name in free for index in plan.layout.ports[name]]
-        self.names = [f"the state of {call.owner} moves" for call, states in frozen.motions for _ in states]
-        self._rates = [index for call, _ in frozen.motions for index in call.writes]
-        # A clocked state changes by its next value less its present one, once in each period.
-        clocks = [
-            plan.equations[call.owner].clock if call.writes is states else None
+        moving = [
+            (call.owner, state, rate)
             for call, states in frozen.motions
-            for _ in states
+            for state, rate in zip(states, call.writes, strict=True)
+            if state not in frozen.bookkeeping
         ]
+        self.unknowns = [state for _, state, _ in moving]
+        self.unknowns += [index for name in free for index in plan.layout.ports[name]]
+        self.names = [f"the state of {owner} moves" for owner, _, _ in moving]
+        self._rates = [rate for _, _, rate in moving]
+        # A clocked state changes by its next value less its present one, once in each period.
+        clocks = [plan.equations[owner].clock if state == rate else None for owner, state, rate in moving]
         self._ticks = np.array([clock is not None for clock in clocks], float)
         self._periods = np.array([clock.period if clock else 1.0 for clock in clocks])
         self._outputs: list[int] = []

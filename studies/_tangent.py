@@ -60,7 +60,7 @@ class Tangent:
             return call.u, dense(call.matrix)
         frozen = self._frozen
         memory, step = frozen.memory, frozen.bound(call)
-        reads = sorted(set(call.needs) - {frozen.plan.layout.zero})
+        reads = sorted(set(call.needs) - {frozen.plan.layout.zero, *frozen.bookkeeping})
         touched = reads + call.writes
         before = memory[touched]
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import safeflow as sf
-from safeflow import blocks
+from safeflow import blocks, problems, solvers
 
 G, C = ct.tf([2, 1], [1, 3, 2, 1]), ct.tf([3, 1], [1, 0])
 GD, CD, Z = ct.c2d(G, 0.2), ct.tf([3, -2.8], [1, -1], 0.2), ct.tf([1, 0], [1], 0.2)
@@ -163,6 +163,35 @@ def test_a_corner_is_refused_only_between_the_ports(block):
 def test_pade_approximation(order):
     found = sf.open_loop(loop(C, blocks.Delay(0.3), G), "c", pade=order)
     assert_same(found, C * ct.tf(*ct.pade(0.3, order)) * G, 1e-9)
+
+
+def horizon_loop(x0=0.0, **options):
+    one = np.eye(1)
+    lq = problems.LQGame(
+        1.1 * one, [one], Q=[one], R=[one], Qf=[one], horizon=3, input_sets=[problems.Box(-1, 1)]
+    )
+    d = sf.Diagram()
+    d.add("c", blocks.RecedingHorizon(solvers.SafeFlow(lq), period=1.0, **options))
+    d.chain(d.add("p", blocks.Plant(ct.ss(1.1, 1, 1, 0, 1), x0)), "c", "p")
+    return d
+
+
+def test_an_exact_receding_horizon_is_the_riccati_gain():
+    cost = 1.0
+    for _ in range(3):
+        gain = 1.1 * cost / (1 + cost)
+        cost = 1 + 1.1 * gain
+    point = sf.operating_point(horizon_loop(0.3))
+    assert_allclose(point["p"], 0, atol=1e-9)
+    assert_same(sf.open_loop(horizon_loop(), "c", at=point), ct.tf(gain, [1, -1.1], 1), 1e-7)
+
+
+def test_a_solver_stopped_early_has_its_warm_start_as_states():
+    model = sf.linearize(horizon_loop(t_f=0.05), "p.u", "p")
+    run = horizon_loop(0.01, t_f=0.05).simulate(10, dt=1, engine="python")
+    assert_allclose(0.01 * ct.impulse_response(model, np.arange(12)).outputs[1:], run["p"], atol=1e-6)
+    with pytest.raises(sf.ArgumentError, match="c has a finite speed"):
+        sf.operating_point(horizon_loop(t_f=0.05, speed=1.0))
 
 
 def test_other_rates_and_delays_off_the_path_do_not_matter():
