@@ -129,7 +129,8 @@ def run(options: Namespace) -> None:
         result.save(options.out)
     if plot:
         _save_plot(result, plot)
-    say(repr(result).strip("<>"))
+    end = f" at t = {result.t[-1]:g}" if result.t.size else ""
+    say(f"{diagram.name}: {result.status}{end}")
     _print_table([("signal", *_EXTREMES), *_extremes(result)])
     for path in filter(None, (options.out, plot)):
         say(f"Saved {path}")

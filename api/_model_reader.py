@@ -80,7 +80,9 @@ class Reader:
             )
         self._check_keys(document, (), ("version", "simulation", *_DIAGRAM_KEYS), "a model file")
         if type(version) is not int or version != VERSION:
-            raise self._mistake(("version",), f"a model file begins with the line: version = {VERSION}")
+            raise self._mistake(
+                ("version",), f"a model file begins with version = {VERSION}, with no quotes."
+            )
         settings = self._table(document, (), "simulation")
         self._check_keys(settings, ("simulation",), SETTINGS, "[simulation]")
         settings = {key: self.value(value, ("simulation", key)) for key, value in settings.items()}

@@ -1,6 +1,7 @@
 """Times and values from a CSV file. What the file leaves in doubt is reported, never guessed."""
 
 import csv
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from ._csv_layout import DELIMITERS, TIME_NAMES, Row, bare, find_table, folded
 from ._csv_numbers import MARKS, as_number, is_number
 
 MAX_BYTES = 100_000_000
+
+_MEANT_AS_DATA = re.compile(r"\d|^(#.*|nan?|n/a|-?inf|true|false|on|off|yes|no)$", re.IGNORECASE)
 
 
 def read_series(
@@ -105,7 +108,7 @@ class _Table:
     def time_column(self) -> int:
         """The first that is named as a time, or else the first."""
         named = [i for i, name in enumerate(self._names) if bare(name) in TIME_NAMES]
-        first = next(i for i in range(self._width) if self._is_used(i))
+        first = next((i for i in range(self._width) if self._is_used(i)), 0)
         # A capital T is as often a temperature.
         sure = [
             i for i in named if i == first or not (bare(self._names[i]) == "t" and "T" in self._names[i][:1])
@@ -119,8 +122,11 @@ class _Table:
         return sure[0] if sure else first
 
     def _is_used(self, column: int) -> bool:
-        """False for an empty margin, and for the unnamed row numbers that pandas and R put first."""
+        """False for remarks, an empty margin, and the unnamed row numbers that pandas and R put first."""
         cells = [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
+        is_time = bool(self._names) and bare(self._names[column]) in TIME_NAMES
+        if any(cells) and not is_time and not any(map(_MEANT_AS_DATA.search, cells)):
+            return False
         if self._names and self._names[column]:
             return True
         is_index = column == 0 and any(bare(name) in TIME_NAMES for name in self._names)

@@ -9,6 +9,8 @@ from typing import Any
 from ..numerics.errors import ArgumentError, FileError, SafeflowError
 from ..numerics.files import reading
 
+_TROUBLE = ("logStatusDiscard", "logStatusError", "logStatusFatal")
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -42,6 +44,7 @@ class Description:
     indicators: int
     start_inputs: frozenset[str]
     copyable: bool
+    log_categories: tuple[str, ...] | None
 
 
 def describe(path: Path, period: float | None) -> Description:
@@ -83,6 +86,7 @@ def describe(path: Path, period: float | None) -> Description:
         model.numberOfEventIndicators,
         _start_inputs(model, exchange=period is None),
         bool(interface.canGetAndSetFMUstate and interface.canSerializeFMUstate),
+        _log_categories(model),
     )
 
 
@@ -101,6 +105,15 @@ def _interface(path: Path, model: Any, period: float | None) -> tuple[Any, float
             f"FMU: {path.name} is for co-simulation. Give period=, the time between exchanges."
         )
     return model.coSimulation, period
+
+
+def _log_categories(model: Any) -> tuple[str, ...] | None:
+    """What to switch on so that a failure gives its reason: nothing for None, and everything for ``()``."""
+    names = [category.name for category in model.logCategories]
+    if names and all(name.startswith("logStatus") or name == "logAll" for name in names):
+        # pythonfmu files its errors under no category. With none for tracing, the whole log is short.
+        return ()
+    return tuple(name for name in names if name in _TROUBLE) or None
 
 
 def _inputs_among(variables: Any) -> frozenset[str]:

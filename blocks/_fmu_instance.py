@@ -180,6 +180,8 @@ class Instance:
             self.call("instantiate", callbacks=callbacks)
         else:
             self.call("instantiate", logMessage=functools.partial(_note, self._log))
+        if description.log_categories is not None:
+            self.call("setDebugLogging", True, description.log_categories)
 
     def _initialise(self, setup: Setup, t: float, u: Array) -> None:
         def set_parameters(inputs: bool) -> None:
@@ -211,7 +213,7 @@ class Instance:
         except Exception as error:
             status = getattr(error, "status", _DISCARD + 1)
             held.worst = max(held.worst, status)
-            said = "".join(f"\n    {line}" for line in self._log)
+            said = "".join(f"\n    {line}" for line in "\n".join(self._log).splitlines())
             raise (Discarded if status == _DISCARD else SimulationError)(
                 f"{self._description.path.name}: {str(error).rstrip('.')}. "
                 + (f"Its log ends:{said}" if said else "Its log is empty.")

@@ -97,7 +97,7 @@ class Table(Block):
             The column of times, by name in any letter case, or by position from 0. By default, the one named
             ``t`` or ``time``, or else the first.
         columns : str, int or a list of them, optional
-            The columns that make up ``y``, in order. By default, all the others.
+            The columns that make up ``y``, in order. By default, all the others but those of plain words.
         interpolation : {"linear", "hold"}
             As for `Table`.
         delimiter, decimal, encoding : str, optional

@@ -54,6 +54,7 @@ FORMS = {
     "margins": each_line(lambda line: f",{line},"),
     "time last": each_line(lambda line: ",".join([*line.split(",")[1:], line.split(",")[0]])),
     "minus and exponents": CLEAN.replace("-", "\u2212").replace("0.001", "1.0D-03"),
+    "remarks": each_line(lambda line: line + ",checked"),
     "no last newline": CLEAN.strip(),
 }
 
@@ -95,6 +96,7 @@ def test_text_columns_and_row_numbers_can_be_left_out(read):
         ("t,y\n0,1\n1,NaN\n", {}, "line 3.*not a number"),
         ("t,y\n0,1\n1,1e999\n", {}, "line 3.*too large"),
         ("t,y\n0,1\n1,2\nt,y\n0,1\n", {}, "line 4"),
+        ("t,y,z\n0,1,TRUE\n1,2,FALSE\n", {}, 'line 2: the column "z" holds "TRUE"'),
         ("t,y\n1,1\n0,2\n", {}, "line 3: the time goes back"),
         ("x,T\n0,1\n1,2\n", {}, 'may be the column "x" or the column "T". Give time='),
         ("t,y,y\n0,1,2\n", {"columns": "y"}, r"fits the columns \[1, 2\]"),

@@ -21,6 +21,8 @@ class Spring(Fmi2Slave):
         self.s = self.s0 if self.side == "right" else -self.s0
 
     def do_step(self, current_time, step_size):
+        if self.side == "left":
+            raise ValueError("the spring is on the wrong side")
         step = expm(np.array([[0, 1, 0], [-4, -0.5, 1], [0, 0, 0]]) * step_size)
         self.s, self.v, _ = (step @ [self.s, self.v, self.u]).tolist()
         return True

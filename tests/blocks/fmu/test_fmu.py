@@ -1,5 +1,6 @@
 import gc
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -73,6 +74,8 @@ def test_an_fmu_from_pythonfmu_agrees_too(tmp_path, mpc_reference):
     subprocess.run(command, check=True, capture_output=True)
     fmu = blocks.FMU(tmp_path / "Spring.fmu", period=0.1, parameters={"s0": 1.0, "side": "right"})
     np.testing.assert_allclose(under_mpc(fmu, "s", "v"), mpc_reference, rtol=0, atol=1e-9)
+    with pytest.raises(sf.SimulationError, match="the spring is on the wrong side"):
+        pushed(tmp_path / "Spring.fmu", period=0.1).simulate(1.0)
 
 
 @versions
@@ -307,3 +310,23 @@ def test_a_model_file_needs_permission_and_travels_with_its_fmu(build_fmu, journ
     sf.Simulation(loaded).close()
     assert journal() == ["created", "freed"]
     np.testing.assert_equal(vars(loaded.simulate(1.0)), vars(expected))
+
+
+def test_the_manuals_samples_run(build_fmu, tmp_path, monkeypatch):
+    """They need an FMU, so the test of all the other samples passes them over."""
+    monkeypatch.chdir(tmp_path)
+    with zipfile.ZipFile(build_fmu("spring")) as spring, zipfile.ZipFile("Motor.fmu", "w") as motor:
+        for name in spring.namelist():
+            data = spring.read(name)
+            for old, new in ((b"spring.k", b"rotor.J"), (b"mass.s", b"rotor.w"), (b"force[1]", b"voltage")):
+                data = data.replace(old, new) if name.endswith(".xml") else data
+            motor.writestr(name, data)
+    page = (Path(__file__).parents[3] / "docs" / "fmu.md").read_text()
+    samples, names = (
+        dict(re.findall(r"```(py|toml)\n(.*?)```", page, re.DOTALL)),
+        {"sf": sf, "blocks": blocks},
+    )
+    exec(samples["py"], names)
+    assert names["result"]["motor.rotor.w"][0] == 1.0
+    Path("model.toml").write_text("version = 1\n" + samples["toml"])
+    assert "voltage" in sf.load("model.toml", allow_fmu=True).blocks["motor"]._inputs
