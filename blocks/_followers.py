@@ -2,7 +2,8 @@
 
 Their output is a closed form in the input and an anchor, which is set at each instant from the output just
 before it. The form holds until the input turns, so a guard of kind "peak" makes an instant there. No state is
-integrated, and so the limits hold to rounding at any tolerance.
+integrated, and so the limits hold to rounding at any tolerance. The peak guards are relative to the size of
+the anchor, as the search for a peak would never resolve the rounding in a large signal.
 """
 
 from collections.abc import Mapping
@@ -109,8 +110,9 @@ def _slew_turn(t: float, x: Array, u: Array, p: tuple) -> Array:
     for i in range(n):
         if u[2 * n + i] == 0.0:
             lowest, highest = _reach(t, u, i, p)
-            spare[i] = highest - u[i] - 2 * _slew_noise(t, u[i], p[0][i])
-            spare[n + i] = u[i] - lowest - 2 * _slew_noise(t, u[i], p[1][i])
+            size = 1.0 + abs(u[n + i]) + 0.01 * abs(u[-1]) * min(p[0][i], p[1][i])
+            spare[i] = (highest - u[i] - 2 * _slew_noise(t, u[i], p[0][i])) / size
+            spare[n + i] = (u[i] - lowest - 2 * _slew_noise(t, u[i], p[1][i])) / size
     return spare
 
 
@@ -176,7 +178,7 @@ def _play_output(t: float, x: Array, u: Array, p: tuple) -> Array:
     return y
 
 
-def _play_turn(t: float, x: Array, u: Array, p: tuple) -> Array:
+def _pushed(u: Array, p: tuple) -> Array:
     """How far the output has been pushed each way, less rounding."""
     n = p[0].size
     pushed = np.empty(2 * n)
@@ -186,10 +188,18 @@ def _play_turn(t: float, x: Array, u: Array, p: tuple) -> Array:
     return pushed
 
 
+def _play_turn(t: float, x: Array, u: Array, p: tuple) -> Array:
+    n = p[0].size
+    pushed = _pushed(u, p)
+    for j in range(2 * n):
+        pushed[j] /= 1.0 + abs(u[n + j % n])
+    return pushed
+
+
 def _play_switch(t: float, x: Array, u: Array, p: tuple) -> Array:
     """Positive once a side has made contact, or lost it."""
     n = p[0].size
-    past = _play_turn(t, x, u, p)
+    past = _pushed(u, p)
     for j in range(2 * n):
         i, side = j % n, 1.0 if j < n else -1.0
         if p[0][i] == 0.0:
