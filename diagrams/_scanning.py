@@ -22,6 +22,9 @@ FINE = np.concatenate([4.0 ** np.arange(-10, -3), np.arange(1, 65) / 64])
 _FINE_BASIS = basis_at(FINE)
 _FINE_SLOPES = slopes_at(FINE)
 
+_PEAK_NOISE = 1e-11
+"""A peak guard is a difference of signals of size 1 at most. Less than this may be their rounding."""
+
 
 def _less_first_in_loops(samples: np.ndarray) -> None:
     for k in range(TERMS - 1, -1, -1):
@@ -82,7 +85,8 @@ def _is_resolved(run: Run, suspects: int, start: float, length: float) -> bool:
             if not _is_accurate(run, i):
                 return False
         for k in range(suspects):
-            if g.traits[R.KIND, g.suspects[k]] == R.PEAK and not _is_accurate(run, g.suspects[k]):
+            i = g.suspects[k]
+            if g.traits[R.KIND, i] == R.PEAK and tail(g.series, i) > _PEAK_NOISE and not _is_accurate(run, i):
                 return False
     if length > 2.0**-14 * r[R.LONGEST_WINDOW]:
         for k in range(suspects):
@@ -147,7 +151,7 @@ def _first_peak(run: Run, i: int, start: float, end: float) -> float:
             if j > 0:
                 fraction -= float((FINE[j] - FINE[j - 1]) * slopes[j] / (slopes[j] - slopes[j - 1]))
             t = min(end, max(start + fraction * (end - start), just_after(just_after(start))))
-            if _guard_at(run, i, t) > run.reals[R.ATOL]:
+            if _guard_at(run, i, t) > max(run.reals[R.ATOL], _PEAK_NOISE):
                 return t
     return np.inf
 

@@ -146,7 +146,7 @@ def test_a_run_in_pieces_and_its_copy_keep_the_memory(fed, block):
     assert_allclose(held.result["b"], d.simulate(6, dt=0.1, engine="python")["b"], atol=1e-7)
 
 
-@pytest.mark.parametrize(("level", "rtol"), [(1e9, 1e-6)])
+@pytest.mark.parametrize(("level", "rtol"), [(1e9, 1e-6), (0.0, 1e-12)])
 @pytest.mark.parametrize("block", [blocks.Backlash(1e-3), blocks.RateLimiter(0.005)], ids=repr)
 def test_rounding_in_the_input_does_not_stall_the_search_for_peaks(run, block, level, rtol):
     u = blocks.Source(lambda t: level + ((100 + 0.01 * np.sin(t)) - 100), breakpoints=[])
