@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+ROUNDS = 4
+
 
 class Timing(NamedTuple):
     first: float
@@ -13,14 +15,14 @@ class Timing(NamedTuple):
     value: Any
 
 
-def timed(job: Callable[[], Any], patience: float = 2.0) -> Timing:
-    """The first call, and the best of the repeats: at least two, and as many as fit in `patience` seconds."""
+def timed(job: Callable[[], Any], patience: float = 2.0, repeats: int = 2) -> Timing:
+    """The first call, and the best of at least `repeats` more: as many as fit in `patience` seconds."""
     times: list[float] = []
-    while len(times) < 3 or (sum(times[1:]) < patience and len(times) < 30):
+    while len(times) <= repeats or (sum(times) < patience and len(times) < 30):
         started = time.perf_counter()
         value = job()
         times.append(time.perf_counter() - started)
-    return Timing(times[0], min(times[1:]), value)
+    return Timing(times[0], min(times[1:], default=np.inf), value)
 
 
 def verdict(met: bool) -> str:
@@ -37,12 +39,17 @@ def compare(
     print(f"  {'':22}{'first':>10}{'warm':>11}{'ratio':>11}{'error':>10}")
     warm: dict[str, float] = {}
     errors: dict[str, float] = {}
+    timings: dict[str, Timing] = {}
     for name, job in rivals.items():
         try:
-            timing = timed(job)
+            timings[name] = timed(job, 0.0, 0)
         except ModuleNotFoundError as missing:
             print(f"  {name:22}not run: {missing.name} is not installed")
-            continue
+    # A machine's speed drifts, so the rivals take turns.
+    for _ in range(ROUNDS):
+        for name, timing in timings.items():
+            timings[name] = timing._replace(warm=min(timing.warm, *timed(rivals[name], 0.3, 0)[:2]))
+    for name, timing in timings.items():
         warm[name], errors[name] = timing.warm, np.abs(timing.value - expected).max()
         ratio = timing.warm / next(iter(warm.values()))
         print(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..numerics.chebyshev import TERMS
 from ..numerics.instants import just_after
-from ..numerics.runge_kutta import make_stepper
+from ..numerics.runge_kutta import make_stepper, with_arrays
 from . import _registers as R
 from ._history import doubled, is_full, make_history
 from ._linear_part import LinearPart
@@ -28,7 +28,7 @@ def _indices(values: Any) -> np.ndarray:
 def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Settings, t: float) -> Run:
     """A run that is about to begin at time `t`."""
     memory, count = plan.initial_memory(), plan.layout.states
-    r, n = np.zeros(R.REALS), np.zeros(R.COUNTS, np.int64)
+    r, n = [0.0] * R.REALS, [0] * R.COUNTS
     r[R.NOW], r[R.ORIGIN], r[R.NEXT_BREAK], r[R.WINDOW] = t, settings.t_start, -np.inf, np.inf
     r[R.RTOL], r[R.ATOL], r[R.WINDOW_END] = SAFETY * settings.rtol, SAFETY * settings.atol, np.nan
     r[R.LENGTH] = settings.step or 0.0
@@ -43,8 +43,8 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
     n[R.PROJECTS] = bool(plan.projections)
     n[R.SCANS] = bool(plan.delays) or any(plan.varies(watched.call) for watched in plan.guards)
 
-    clocks = np.array([_clock_from(t, *clock) for clock in plan.clocks]).reshape(-1, CLOCK_COLUMNS)
-    r[R.NEXT_TICK] = min(clocks[:, TIME], default=np.inf)
+    clocks = [_clock_from(t, *clock) for clock in plan.clocks]
+    r[R.NEXT_TICK] = min((clock[TIME] for clock in clocks), default=np.inf)
     gates = np.zeros(len(plan.clocks) + len(plan.guards), np.int64)
     held = [plan.varying.isdisjoint(delay.source) for delay in plan.delays]
     size, reads = len(linear.states), len(linear.reads)
@@ -85,7 +85,7 @@ def first_at_or_after(t: float, offset: float, period: float, divisor: float) ->
 
 def _clock_from(t: float, offset: float, period: float, divisor: float) -> list[float]:
     number = first_at_or_after(t, offset, period, divisor)
-    return [offset, period, divisor, number, (offset + number * period) / divisor]
+    return [offset, period, divisor, float(number), (offset + number * period) / divisor]
 
 
 def _guards(plan: Plan, memory: np.ndarray) -> Guards:
@@ -102,7 +102,7 @@ def _guards(plan: Plan, memory: np.ndarray) -> Guards:
     ]
     traits = np.ascontiguousarray(_indices(rows).reshape(-1, R.TRAITS).T)
     record = np.zeros((R.RECORDS, len(rows)))
-    record[R.SIDE, np.isin(traits[R.KIND], (R.LEVEL, R.PEAK))] = -1.0
+    record[R.SIDE] = [-1.0 if row[R.KIND] in (R.LEVEL, R.PEAK) else 0.0 for row in rows]
     record[R.ROOT], record[R.FIRED_AT], record[R.GAP] = np.inf, -np.inf, np.inf
     watched = memory[plan.watched].reshape(1, -1)
     return Guards(
@@ -149,6 +149,17 @@ def with_room(run: Run) -> Run:
     return run._replace(guards=g, history=history)
 
 
+def for_machine_code(run: Run) -> Run:
+    """The same run, with arrays in place of its lists."""
+    clocks = np.array(run.clocks, float).reshape(-1, CLOCK_COLUMNS)
+    return run._replace(
+        reals=np.array(run.reals, float),
+        counts=_indices(run.counts),
+        clocks=clocks,
+        stepper=with_arrays(run.stepper),
+    )
+
+
 def for_python(run: Run, machine: Machine) -> Run:
     """The same run, with memoryviews for the arrays that the scheduler reads by the element."""
 
@@ -156,12 +167,12 @@ def for_python(run: Run, machine: Machine) -> Run:
         arrays = {name: getattr(part, name) for name in names}
         return part._replace(**{name: memoryview(array) for name, array in arrays.items() if array.size})
 
-    return viewed(run, "reals", "counts", "clocks", "breakpoints")._replace(
+    return viewed(run, "breakpoints")._replace(
         machine=machine,
         history=viewed(run.history, "lags", "table", "filled", "windows")
         if run.history.lags.size
         else run.history,
-        exact=viewed(run.exact, "lengths"),
+        exact=viewed(run.exact, "lengths")._replace(matrices=list(run.exact.matrices)),
         guards=viewed(run.guards, "traits", "record") if run.guards.sides.size else run.guards,
         recorder=viewed(run.recorder, "times"),
     )

@@ -1,5 +1,6 @@
 """Calls as Python functions of time, which act on the memory of a run."""
 
+import functools
 import reprlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -104,20 +105,26 @@ def as_numbers(value: Any) -> Array:
     return numbers.ravel()
 
 
+def _copier(indices: Sequence[int], memory: Array) -> Callable[[], Array]:
+    index = _index(indices)
+    return memory[index].copy if isinstance(index, slice) else functools.partial(memory.__getitem__, index)
+
+
 def _user(call: Call, rule: UserRule, memory: Array) -> Step:
     function, arguments = rule.function, rule.arguments
-    states, inputs, writes = np.array(call.x, np.intp), np.array(call.u, np.intp), _index(call.writes)
+    states, inputs, writes = _copier(call.x, memory), _copier(call.u, memory), _index(call.writes)
+    out, places = (memory[writes], ...) if isinstance(writes, slice) else (memory, writes)
     shape = (len(call.writes),) if rule.size is None else None
     size = rule.size or len(call.writes)
 
     def step(t: float) -> None:
         try:
             if arguments == "txu":
-                value = function(t, memory[states], memory[inputs])
+                value = function(t, states(), inputs())
             elif arguments == "u":
-                value = function(memory[inputs])
+                value = function(inputs())
             else:
-                value = function(t if arguments == "t" else memory.item(inputs[0]))
+                value = function(t if arguments == "t" else inputs().item())
             if not (type(value) is np.ndarray and value.shape == shape and value.dtype is _FLOAT):
                 value = as_numbers(value)
                 if value.size != size:
@@ -125,7 +132,7 @@ def _user(call: Call, rule: UserRule, memory: Array) -> Step:
                         f"it returned {value.size} values. Return {size}, or change the block's widths."
                     )
                 value = value[rule.first : rule.first + len(call.writes)]
-            memory[writes] = value
+            out[places] = value
         except Exception as error:
             raise _failure(call, t, error) from error
 

@@ -45,9 +45,12 @@ def linear_terms(
         terms.append((rule.state, x))
     if rule.offset is not None:
         terms.append((np.zeros((rows, 1)) + np.reshape(rule.offset, (-1, 1)), [one]))
-    if not terms:
-        return np.zeros((rows, 0)), []
     reads = [index for _, indices in terms for index in indices]
+    if not terms or (rows == 1 and all(isinstance(c, float | np.ndarray) for c, _ in terms)):
+        # Most signals are single numbers, and for those lists are several times faster.
+        row = [value for c, _ in terms for value in ([c] if isinstance(c, float) else c.ravel().tolist())]
+        pairs = [pair for pair in zip(row, reads, strict=True) if pair[0]]
+        return np.array([[value for value, _ in pairs]] * rows, float), [index for _, index in pairs]
     if rows * len(reads) > _DENSE_ENTRIES:
         from scipy import sparse
 

@@ -6,6 +6,7 @@ The scheduler is compiled once for all diagrams and kept on disk. A diagram is d
 import ctypes
 import functools
 import re
+import types
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,11 +15,13 @@ import numpy as np
 from ..numerics import jit
 from ..numerics.errors import CompileError
 from . import _registers as R
+from ._allocation import for_machine_code
 from ._binding import bind
 from ._calls import Call
 from ._host import Host
 from ._kernels import Kernel, kernel_of
 from ._machine import HOSTED, KERNEL, LINEAR, HostFailed
+from ._plan import Plan
 from ._programs import Programs
 from ._run import Machine, Run
 from ._scheduler import advance
@@ -28,7 +31,27 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True}
 
 _HOST_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_double)
 
-_entry: list[Any] = []
+# Seconds. The scheduler takes longer to compile than it is charged, but it serves every later run.
+_LOAD_KERNEL, _COMPILE_KERNEL, _LOAD_SCHEDULER, _COMPILE_SCHEDULER = 0.02, 1.0, 0.7, 5.0
+
+
+def _unreachable(*_: Any) -> float:
+    return 0.0
+
+
+def _without(*names: str) -> Any:
+    scope = advance.__globals__ | dict.fromkeys(names, _unreachable)
+    return types.FunctionType(advance.__code__, scope)
+
+
+# Guards and delays are half of the scheduler's code. A diagram that has neither need not wait for them.
+_advance_plainly = _without("scan", "check_jumps", "is_full", "mark", "next_mark")
+
+_entries: dict[Any, Any] = {}
+
+
+def _scheduler_for(plan: Plan) -> Any:
+    return advance if plan.watches or advance in _entries else _advance_plainly
 
 
 def _refusal(path: str, reason: str) -> CompileError:
@@ -51,6 +74,7 @@ class Compiler:
         for path, equations in programs.plan.equations.items():
             if equations.python_only:
                 raise _refusal(path, equations.python_only)
+        self._plan = programs.plan
         self._kernels: dict[int, tuple[Call, Kernel]] = {}
         for call in _rule_calls(programs):
             assert call.rule
@@ -65,12 +89,19 @@ class Compiler:
     def pays(self, seconds: float) -> bool:
         """Whether compiling is likely to take less than the `seconds` that Python would still need."""
         distinct = {kernel.function: kernel for _, kernel in self._kernels.values()}.values()
-        missing = {jit.fingerprint(k.function): k.foreign for k in distinct if not k.is_loaded()}
-        cost = sum(1.0 if foreign else 0.1 for foreign in missing.values())
-        if _entry or seconds < cost + 0.7:
-            return bool(_entry) and seconds > cost
-        # The first compilation after installing takes longer than this, but it serves every later run.
-        return seconds > cost + 5.0 or jit.is_stored(advance, **_OPTIONS)
+        missing = {jit.fingerprint(kernel.function): kernel for kernel in distinct if not kernel.is_loaded()}
+        scheduler = _scheduler_for(self._plan)
+        loaded = scheduler in _entries
+        # Each test is cheaper than the next. The last one imports Numba.
+        if seconds < (0.0 if loaded else _LOAD_SCHEDULER) + _LOAD_KERNEL * len(missing):
+            return False
+        if seconds < _COMPILE_KERNEL * sum(kernel.foreign for kernel in missing.values()):
+            return False
+        stored = jit.stored_beside(scheduler, **_OPTIONS) if missing or not loaded else set()
+        cost = sum(_LOAD_KERNEL if digest in stored else _COMPILE_KERNEL for digest in missing)
+        if not loaded:
+            cost += _LOAD_SCHEDULER if jit.fingerprint(scheduler) in stored else _COMPILE_SCHEDULER
+        return seconds > cost
 
     def build(self, host: Host) -> "CompiledEngine":
         addresses: dict[Any, int] = {}
@@ -104,7 +135,8 @@ class CompiledEngine:
     """Runs the scheduler as machine code on the arrays of a host."""
 
     def __init__(self, host: Host, kernels: dict[int, tuple[int, np.ndarray]]) -> None:
-        self._host, self._kernels = host, kernels
+        self._kernels, host.arrays = kernels, for_machine_code(host.arrays)
+        self._scheduler = _scheduler_for(host.programs.plan)
         self._calls: list[Call] = []
         self._data: list[np.ndarray] = []
         self._data_size = 0
@@ -113,7 +145,8 @@ class CompiledEngine:
         code = [ctypes.cast(self._callback, ctypes.c_void_p).value or 0] + [0] * (R.PROGRAMS + 1)
         for program in range(R.PROGRAMS):
             code[1 + program] = len(code)
-            for call in host.programs[program]:
+            # Here a linear call costs only its terms, so fusing would add more work than it saves.
+            for call in host.programs.unfused(program):
                 kind, operands = self._operands(call)
                 following = len(code) + 5 + len(operands)
                 code += [
@@ -155,6 +188,8 @@ class CompiledEngine:
             ]
         if call.matrix is None:
             return HOSTED, []
+        if call.matrix.shape[0] == 1 and isinstance(call.matrix, np.ndarray):
+            return LINEAR, [self._keep(call.matrix[0]), *call.writes, len(call.u), *call.u]
         rows, columns = call.matrix.nonzero()
         terms = np.bincount(rows, minlength=len(call.writes)).tolist()
         indices = [call.u[column] for column in columns.tolist()]
@@ -163,13 +198,15 @@ class CompiledEngine:
 
     def advance(self, arrays: Run) -> int:
         run = arrays._replace(machine=self._machine)
-        if not _entry:
+        if self._scheduler not in _entries:
             import numba
 
             # Every run has the same type, so the costly search for a matching signature is done once.
-            _entry.append(jit.machine_code(advance, **_OPTIONS).compile((numba.typeof(run),)))
+            _entries[self._scheduler] = jit.machine_code(self._scheduler, **_OPTIONS).compile(
+                (numba.typeof(run),)
+            )
         try:
-            return int(_entry[0](run))
+            return int(_entries[self._scheduler](run))
         except HostFailed:
             error = self._errors.pop()
         raise error

@@ -84,7 +84,7 @@ class Driver:
         self.pacing.aim(self.arrays, target)
         if self.settings.engine == "compiled" and self._compiler and not self._compiled:
             self._compiled = self._compiler.build(self.host)
-        n[R.ENDING] = 0
+        self.arrays.counts[R.ENDING] = 0
 
     def run(self) -> str:
         """Go to the target. Returns "finished", "stopped" or "interrupted", always at an instant."""
@@ -105,8 +105,7 @@ class Driver:
         self.arrays.counts[R.BUDGET] = 0
 
     def _run_in_slices(self) -> int:
-        r, n = self.arrays.reals, self.arrays.counts
-        began, t_from, budget = time.perf_counter(), r[R.NOW], 64
+        began, t_from, budget = time.perf_counter(), self.arrays.reals[R.NOW], 64
         # The engine is chosen after fixed numbers of passes, so that the choice does not depend on a timer.
         passes = review = 0
         bar: Any = None
@@ -117,6 +116,7 @@ class Driver:
                 elif self._undecided and passes >= review:
                     review = 2 * passes + 128
                     self._consider_compiling()
+                r, n = self.arrays.reals, self.arrays.counts
                 n[R.BUDGET] = given = (
                     min(budget, review - passes) if self._undecided and not self._interrupted else budget
                 )
@@ -169,7 +169,7 @@ class Driver:
             return
         try:
             # Nonlinear algebraic loops are solved in Python in either engine, and would take all the time.
-            self._undecided = not any(call.members for call in self.host.programs[R.ALL_TICK])
+            self._undecided = not any(call.members for call in self.host.programs.unfused(R.ALL_TICK))
             self._compiler = self._compiler or Compiler(self.host.programs)
             if self._undecided and self._compiler.pays(seconds):
                 self._undecided = False

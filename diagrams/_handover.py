@@ -28,23 +28,26 @@ def hand_over(old: Driver, new: Driver) -> None:
         if len(before.get(key, ())) == len(indices):
             target.machine.memory[indices] = source.machine.memory[before[key]]
     for register in (R.LENGTH, R.WINDOW, R.SKEW):
-        target.reals[register] = source.reals[register]
+        target.reals[register] = float(source.reals[register])
     _hand_over_guards(old, new)
     _hand_over_rows(old, new)
 
     history = copy.deepcopy(source.history)
     history.table[:, : R.CURSOR] = target.history.table[:, : R.CURSOR]
     new.host.arrays = new.arrays._replace(history=history)
+    carried = [R.ROWS, R.FIRST_ROW, R.GENERATION]
     if np.array_equal(old.host.linear.generator, new.host.linear.generator):
         # With the same matrices a copy goes on exactly as its original does.
         target.exact.lengths[:], target.exact.matrices[:] = source.exact.lengths, source.exact.matrices
-        target.counts[[R.LAST_HIT, R.NEXT_SLOT]] = source.counts[[R.LAST_HIT, R.NEXT_SLOT]]
+        carried += [R.LAST_HIT, R.NEXT_SLOT]
     if {source.counts[R.MODE], target.counts[R.MODE]} == {R.ADAPTIVE, R.STIFF}:
-        target.counts[R.MODE] = source.counts[R.MODE]
+        carried.append(R.MODE)
+    for register in carried:
+        target.counts[register] = int(source.counts[register])
 
-    ticking = target.clocks[:, TIME] <= just_after(target.reals[R.NOW])
-    target.machine.gates[: ticking.size], target.counts[R.TICKING] = ticking, ticking.sum()
-    target.counts[R.GENERATION], target.counts[R.PHASE] = source.counts[R.GENERATION], R.SETTLE
+    ticking = [clock[TIME] <= just_after(target.reals[R.NOW]) for clock in target.clocks]
+    target.machine.gates[: len(ticking)] = ticking
+    target.counts[R.TICKING], target.counts[R.PHASE] = sum(ticking), R.SETTLE
 
 
 def _hand_over_guards(old: Driver, new: Driver) -> None:
@@ -72,4 +75,3 @@ def _hand_over_rows(old: Driver, new: Driver) -> None:
         source.recorder.times[:rows],
         source.recorder.rows[:rows],
     )
-    target.counts[[R.ROWS, R.FIRST_ROW]] = source.counts[[R.ROWS, R.FIRST_ROW]]

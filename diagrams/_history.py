@@ -9,7 +9,7 @@ import numpy as np
 from ..numerics.chebyshev import TERMS, fill_basis
 from ..numerics.checks import Array
 from ..numerics.instants import just_after, tidy
-from ..numerics.jit import out_of_line
+from ..numerics.jit import allocation_free, out_of_line
 from ..numerics.vectors import combine, copy
 from . import _registers as R
 from ._machine import execute
@@ -22,6 +22,7 @@ SMOOTH = LAST_GENERATION + 1
 _START, _LENGTH, _MARKS = range(3)
 
 
+@allocation_free
 def evaluate(m: Machine, history: History, program: int, t: float) -> None:
     """Run a program with the outputs of the delays at time `t`."""
     if len(history.lags):

@@ -12,7 +12,7 @@ the place of the next one, the number of its call, and how many values it writes
 
 from typing import Any
 
-from ..numerics.jit import compiled_as, intrinsic, out_of_line
+from ..numerics.jit import allocation_free, compiled_as, intrinsic, out_of_line
 from ._run import Machine
 
 LINEAR, KERNEL, HOSTED = range(3)
@@ -97,6 +97,7 @@ def _interpret(m: Machine, program: int, t: float) -> None:
         at = code[at + 2]
 
 
+@allocation_free
 @compiled_as(_interpret)
 def execute(m: Machine, program: int, t: float) -> None:
     """Run a program at time `t`."""

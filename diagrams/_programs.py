@@ -15,22 +15,25 @@ class Programs:
         self.plan = plan
         self._recorded = recorded
         self._built: dict[int, list[Call]] = {}
+        self._selected: dict[int, tuple[list[Call], Sequence[int] | None]] = {}
         # Fusing changes rounding. A guard located within a step must have the same sign at the instant that
         # follows, so where a sign decides anything, both are computed by the same operations.
         self._signs_decide = any(watched.guard.kind != "kink" for watched in plan.guards)
         # A loop with no solution is found here, before the run.
-        self[R.ALL_TICK]
+        self.unfused(R.ALL_TICK)
 
     def __getitem__(self, program: int) -> list[Call]:
         if program not in self._built:
-            calls, wanted = self._select(program)
+            calls, wanted = self.unfused(program), self._selected[program][1]
             exact = self._signs_decide and program in (R.WATCH, R.LEFT, R.ALL_TICK, R.SOME_TICK, R.NO_TICK)
             self._built[program] = calls if exact else fuse(calls, wanted)
         return self._built[program]
 
     def unfused(self, program: int) -> list[Call]:
         """A program with one call per rule, so that each result has an owner."""
-        return self._select(program)[0]
+        if program not in self._selected:
+            self._selected[program] = self._select(program)
+        return self._selected[program][0]
 
     def _select(self, program: int) -> tuple[list[Call], Sequence[int] | None]:
         """The calls in order, and the only results wanted, or None for all."""
@@ -49,7 +52,7 @@ class Programs:
                 return in_order(ungated(plan.outputs)) + plan.watches, None
             case R.SOME_TICK if len(plan.clocks) > 1:
                 return in_order(plan.outputs) + plan.watches, None
-            case R.NO_TICK:
+            case R.NO_TICK if plan.clocks:
                 return in_order(unclocked) + plan.watches, None
             case R.ALL_UPDATE:
                 return ungated(plan.updates), None

@@ -29,6 +29,10 @@ def _differ(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.count_nonzero(np.abs(a - b) > 1e-13 * np.abs(b)))
 
 
+def _grid_slack(r: Numbers, t: float) -> float:
+    return r[R.SLACK] * (t if t > -r[R.ORIGIN] else -r[R.ORIGIN])
+
+
 def append_row(recorder: Recorder, memory: np.ndarray, n: Numbers, t: float) -> None:
     row = n[R.ROWS]
     recorder.times[row] = t
@@ -41,7 +45,7 @@ def record_instant(recorder: Recorder, memory: np.ndarray, r: Numbers, n: Number
     t, times, rows = r[R.NOW], recorder.times, recorder.rows
     row = n[R.FIRST_ROW]
     if n[R.GRID]:
-        latest = t + r[R.SLACK] * max(abs(t), abs(r[R.ORIGIN]))
+        latest = t + _grid_slack(r, t)
         while times[row] <= latest:
             gather(rows[row], memory, recorder.columns)
             row += 1
@@ -63,7 +67,7 @@ def record_between(run: Run, start: float, end: float, instant: bool) -> bool:
         if n[R.MODE] >= R.ADAPTIVE and n[R.MODE] != R.FIXED and not (instant and start == r[R.LAST_INSTANT]):
             # The step is as long as its error allows, so the signal bends within it.
             pieces = max(pieces, 4)
-    before = end - r[R.SLACK] * max(abs(end), abs(r[R.ORIGIN]))
+    before = end - _grid_slack(r, end)
     r[R.WINDOW_END] = end
     copy(run.kept, run.stepper.end)
     reached, shortfall, piece = start, 0.0, 0

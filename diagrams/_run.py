@@ -6,7 +6,7 @@ from ..numerics.checks import Array
 from ..numerics.runge_kutta import Stepper
 
 Numbers = Any
-"""A small array read one element at a time. The Python engine gets a memoryview, which is faster at that."""
+"""An array read by the element. The Python engine gets a list or a memoryview: they are faster."""
 
 
 class Machine(NamedTuple):

@@ -37,7 +37,7 @@ def advance(arrays: Run) -> int:
     memory, gates, times = m.memory, m.gates, recorder.times
     clock_count, guard_count, delays = len(clocks), g.sides.size, len(history.lags) > 0
     grid = n[R.GRID] != 0
-    phase, t = n[R.PHASE], r[R.NOW]
+    phase, t, target = n[R.PHASE], r[R.NOW], r[R.TARGET]
     while n[R.BUDGET] > 0:
         n[R.BUDGET] -= 1
         if not grid and n[R.ROWS] + ROOM > len(times):
@@ -47,14 +47,12 @@ def advance(arrays: Run) -> int:
         ):
             return R.FULL
 
+        latest = just_after(t)
         if phase <= R.ARRIVE:
             ticking = 0
-            if clock_count:
-                latest = just_after(t)
-                for c in range(clock_count):
-                    due = 1 if clocks[c, TIME] <= latest else 0
-                    gates[c] = due
-                    ticking += due
+            for c in range(clock_count):
+                gates[c] = due = 1 if clocks[c][TIME] <= latest else 0
+                ticking += due
             n[R.TICKING], n[R.ROUNDS] = ticking, 0
             if phase == R.BEGIN:
                 execute(m, R.START, t)
@@ -89,19 +87,18 @@ def advance(arrays: Run) -> int:
         if phase == R.LEAVE:
             if n[R.ENDING]:
                 return R.ENDED
-            target, latest = r[R.TARGET], just_after(t)
             if target <= latest:
                 return R.REACHED
             if n[R.TICKING]:
                 execute(m, R.ALL_UPDATE if n[R.TICKING] == clock_count else R.SOME_UPDATE, t)
                 soonest = np.inf
                 for c in range(clock_count):
+                    clock = clocks[c]
                     if gates[c]:
-                        clocks[c, NUMBER] = number = clocks[c, NUMBER] + 1.0
-                        clocks[c, TIME] = (clocks[c, OFFSET] + number * clocks[c, PERIOD]) / clocks[
-                            c, DIVISOR
-                        ]
-                    soonest = min(soonest, clocks[c, TIME])
+                        clock[NUMBER] += 1.0
+                        clock[TIME] = (clock[OFFSET] + clock[NUMBER] * clock[PERIOD]) / clock[DIVISOR]
+                    if clock[TIME] < soonest:
+                        soonest = clock[TIME]
                 r[R.NEXT_TICK] = soonest
             if n[R.MOVING_BREAKS] or r[R.NEXT_BREAK] <= latest:
                 r[R.NEXT_BREAK] = _next_breakpoint(m, run.breakpoints, t)
@@ -112,7 +109,8 @@ def advance(arrays: Run) -> int:
             # Of times that differ only by rounding, a tick is the true one, and then the target.
             if stop == np.inf or target <= just_after(stop):
                 stop = target
-            r[R.STOP] = r[R.NEXT_TICK] if r[R.NEXT_TICK] <= just_after(stop) else stop
+            tick = r[R.NEXT_TICK]
+            r[R.STOP] = tick if tick <= stop or tick <= just_after(stop) else stop
             r[R.LAST_INSTANT] = r[R.STEP_END] = t
             n[R.FRESH], n[R.ATTEMPTS], n[R.STIFF_STEPS] = 1, 0, 0
             if n[R.SCANS]:

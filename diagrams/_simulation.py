@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..numerics import checks
 from ..numerics.errors import ArgumentError, Interrupted, LimitError, SimulationError, WiringError, suggest
+from ..numerics.garbage import collecting_rarely
 from ..numerics.instants import just_after
 from ..numerics.signatures import strict
 from . import _registers as R
@@ -82,8 +83,9 @@ class Simulation:
             self.set_input(name, value.item() if value.size == 1 else value)
 
     def _new_driver(self, diagram: Diagram, reuse: Mapping[str, Equations]) -> Driver:
-        netlist = Netlist(diagram, self._settings.max_depth, self._settings.max_blocks)
-        return Driver(netlist, self._settings, self._input_widths, self._t, reuse)
+        with collecting_rarely():
+            netlist = Netlist(diagram, self._settings.max_depth, self._settings.max_blocks)
+            return Driver(netlist, self._settings, self._input_widths, self._t, reuse)
 
     def _external(self, name: str) -> str:
         if name not in self._diagram._inputs:
@@ -116,7 +118,8 @@ class Simulation:
             raise ArgumentError(f"{name} is {target:g}, but the run is at {self._t:g}. Give a later time.")
         for unset in sorted(self._unset):
             raise WiringError(f'the external input {unset} has no value. Pass inputs={{"{unset}": ...}}.')
-        self._driver.prepare(target)
+        with collecting_rarely():
+            self._driver.prepare(target)
         self._status = "failed"
         try:
             self._status = self._driver.run()

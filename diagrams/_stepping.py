@@ -4,7 +4,7 @@ import math
 
 from ..numerics.checks import Array
 from ..numerics.instants import EPSILON, just_after
-from ..numerics.jit import out_of_line
+from ..numerics.jit import allocation_free, out_of_line
 from ..numerics.runge_kutta import (
     STABILITY_LIMIT,
     accept,
@@ -28,6 +28,7 @@ REVIEW_EVERY = 100
 """After this many attempts with no instant, the host looks for stiffness or chattering."""
 
 
+@allocation_free
 def propagate(m: Machine, exact: Exact, n: Numbers, length: float, slack: float, out: Array) -> float:
     """Advance ``exact.origin`` by `length` into `out`, and return by how much the advance fell short.
 
@@ -58,7 +59,7 @@ def propagate(m: Machine, exact: Exact, n: Numbers, length: float, slack: float,
 
 def time_slack(start: float, end: float) -> float:
     """The rounding in the length of an interval."""
-    return 4 * EPSILON * max(abs(start), abs(end))
+    return 4 * EPSILON * (end if end > -start else -start)
 
 
 def state_at(run: Run, t: float, cached: bool) -> float:
@@ -98,9 +99,9 @@ def take_step(run: Run) -> int:
     t, stop, rtol, atol = r[R.NOW], r[R.STOP], r[R.RTOL], r[R.ATOL]
     r[R.STEP_START] = t
     if n[R.FRESH]:
-        copy(s.stages[0], s.end)
-        field(run, t, s.end, s.stages[1])
-        if not all_finite(s.stages[1]):
+        copy(s.stage_rows[0], s.end)
+        field(run, t, s.end, s.stage_rows[1])
+        if not all_finite(s.stage_rows[1]):
             r[R.STEP_END] = t
             return R.STEP_FAILED
         if r[R.LENGTH] == 0.0:
@@ -141,6 +142,7 @@ def take_step(run: Run) -> int:
         r[R.LENGTH] = min(grown, h) if rejected else max(grown, wanted) if grown >= 5 * h else grown
         if 2 * n[R.ATTEMPTS] > REVIEW_EVERY and stiffness(s, h) > 0.7 * STABILITY_LIMIT:
             n[R.STIFF_STEPS] += 1
-    fit(s)
+    if n[R.SCANS] or not n[R.GRID] or run.recorder.times[n[R.ROWS]] < end:
+        fit(s)
     accept(s)
     return R.RUNNING

@@ -65,7 +65,7 @@ def page() -> str:
     parts = [
         "# Block reference",
         "<!-- Written by generate.py from the docstrings. -->",
-        "All are in `safeflow.blocks`. The input is `u` and the output `y`, unless an entry names other ports.",
+        "All are in `safeflow.blocks`. The input is `u` and the output `y`, unless an entry says otherwise.",
         "\n".join(["| Family | Blocks |", "|---|---|", *index]),
     ]
     for family, names in families.items():

@@ -4,7 +4,6 @@
 C-contiguous float64, so a later change to the user's array reaches nothing.
 """
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -28,7 +27,7 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
             f"{name} must be real numbers, in rows of equal length; got {value!r:.80}."
         ) from None
     bad = np.isnan(result) if infinite else ~np.isfinite(result)
-    if bad.any():
+    if np.count_nonzero(bad):
         place = f" at index {np.argwhere(bad)[0].tolist()}" if result.ndim else ""
         raise ArgumentError(f"{name} holds {result[bad].flat[0]}{place}. Replace it with a finite number.")
     return result
@@ -60,8 +59,8 @@ def matrix(value: Any, name: str, rows: int | None = None, columns: int | None =
 
 def number(value: Any, name: str, *, infinite: bool = False) -> float:
     """One real number."""
-    if type(value) is float and math.isfinite(value):
-        return value
+    if type(value) in (float, int) and abs(value) < 1e300:
+        return float(value)
     result = array(value, name, infinite=infinite)
     if result.size != 1:
         raise ArgumentError(f"{name} must be one number; got shape {result.shape}.")

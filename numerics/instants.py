@@ -1,5 +1,6 @@
 """When two times are the same instant, and clocks that never drift."""
 
+import functools
 import math
 from fractions import Fraction
 
@@ -21,6 +22,7 @@ def tidy(t: float) -> float:
     return decimal if abs(decimal - t) <= 2 * EPSILON * abs(t) else t
 
 
+@functools.lru_cache(maxsize=256)
 def rational(value: float) -> Fraction:
     """The fraction that a user means by a float: 1/10 for 0.1, 3/10 for 3 * 0.1, and 1/3 for 1 / 3."""
     if value.is_integer():
@@ -31,6 +33,7 @@ def rational(value: float) -> Fraction:
     return Fraction(value)
 
 
+@functools.lru_cache(maxsize=256)
 def progression(first: float, spacing: float) -> tuple[float, float, float]:
     """``(a, b, d)`` such that ``(a + k * b) / d`` is ``first + k * spacing``, rounded once.
 

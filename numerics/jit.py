@@ -8,6 +8,7 @@ import builtins
 import contextlib
 import hashlib
 import pathlib
+import re
 import threading
 import types
 import warnings
@@ -15,6 +16,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
+
+from .garbage import collecting_rarely
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -40,6 +43,18 @@ def compiled_as(loops: Callable[..., Any], **options: Any) -> Callable[[_F], _F]
         return function
 
     return mark
+
+
+def allocation_free(function: _F) -> _F:
+    """Promise that a function and those it calls make no array, so machine code need count no references."""
+    function.__dict__["_options"] = function.__dict__.get("_options", {}) | {"_nrt": False}
+    return function
+
+
+def inlined(function: _F) -> _F:
+    """Compile a function as part of its caller, which saves optimising all that it calls once more."""
+    function.__dict__["_options"] = {"inline": "always"}
+    return function
 
 
 def intrinsic(make: Callable[[], Any]) -> Callable[..., Any]:
@@ -161,19 +176,25 @@ def _rebuilt(function: Any, options: dict[str, Any]) -> Any:
 def _twin(value: Any, options: dict[str, Any]) -> Any:
     if not _is_plain(value):
         return value
+    import numba
     from numba.extending import register_jitable
 
-    key = fingerprint(value), tuple(options.items())
-    if key not in _twins:
-        body = value.__dict__.get("_compiled_as", value)
-        if "_intrinsic" in body.__dict__:
-            _twins[key] = body()
-        else:
-            body = _rebuilt(body, options)
-            # Cached libraries are linked by symbol name, so two bodies must never share one.
-            body.__qualname__ = f"{value.__name__}_{key[0]}"
-            own = value.__dict__.get("_options", {})
-            _twins[key] = register_jitable(error_model="numpy", **options | own)(body)
+    own, body = value.__dict__.get("_options", {}), value.__dict__.get("_compiled_as", value)
+    key = fingerprint(value), () if "_nrt" in own else tuple(options.items())
+    if key in _twins:
+        return _twins[key]
+    if "_intrinsic" in body.__dict__:
+        _twins[key] = body()
+        return _twins[key]
+    body = _rebuilt(body, options)
+    # Cached libraries are linked by symbol name, so two bodies must never share one.
+    body.__qualname__ = f"{value.__name__}_{key[0]}"
+    if "_nrt" in own or "inline" in own:
+        # A dispatcher is compiled once for all callers, but cached code cannot pass one as an argument.
+        wrapperless = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        _twins[key] = numba.njit(error_model="numpy", **wrapperless, **own)(body)
+    else:
+        _twins[key] = register_jitable(error_model="numpy", **options | own)(body)
     return _twins[key]
 
 
@@ -182,10 +203,11 @@ def is_loaded(function: Callable[..., Any], **options: Any) -> bool:
     return (fingerprint(function), tuple(options.items())) in _entries
 
 
-def is_stored(function: Callable[..., Any], **options: Any) -> bool:
-    """Whether the `machine_code` of a function is on disk. This imports Numba."""
+def stored_beside(function: Callable[..., Any], **options: Any) -> set[str]:
+    """The fingerprints whose `machine_code` is on disk, for this function's folder. This imports Numba."""
     folder = machine_code(function, **options).stats.cache_path
-    return bool(folder) and any(pathlib.Path(folder).glob(f"*_{fingerprint(function)}-*.nbc"))
+    files = pathlib.Path(folder).glob("*.nbc") if folder else ()
+    return {digest for file in files for digest in re.findall(r"_([0-9a-f]{20})-", file.name)}
 
 
 def machine_code(
@@ -201,7 +223,7 @@ def machine_code(
 
     digest = fingerprint(function)
     key = digest, tuple(options.items())
-    with _lock, warnings.catch_warnings():
+    with _lock, collecting_rarely(), warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
         if key not in _entries:
             body = _rebuilt(function, options)
@@ -212,4 +234,6 @@ def machine_code(
                     _entries[key] = jit(cache=True, error_model="numpy", **options)(body)
             if key not in _entries:
                 _entries[key] = jit(error_model="numpy", **options)(body)
+            if c_signature is None:
+                _entries[key].compile = collecting_rarely()(_entries[key].compile)
         return _entries[key]

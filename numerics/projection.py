@@ -26,7 +26,7 @@ class Projection:
 
     def __init__(self, A: Matrix) -> None:
         self._size = A.shape[1]
-        self._unit = 1.0
+        self._unit, self._unit_array = 1.0, np.array(1.0)  # NumPy would convert a float at each use
         self._duals = np.zeros(sum(A.shape))
         self._model: Any = None
         self.set_rows(A)
@@ -74,8 +74,8 @@ class Projection:
         if not 0.5 * self._unit <= size <= 8 * self._unit:
             unit = 2.0 ** math.floor(math.log2(size))
             self._duals = self._duals * (self._unit / unit)
-            self._unit, self._stale = unit, True
-        return self._solve(z / self._unit, careful) * self._unit
+            self._unit, self._unit_array, self._stale = unit, np.array(unit), True
+        return self._solve(z / self._unit_array, careful) * self._unit_array
 
     def multipliers(self) -> Array:
         """For the last call, y with ``z - x = (I, A')y``: positive at an upper side, negative at a lower."""

@@ -83,32 +83,43 @@ class Stepper(NamedTuple):
     """A method and its work arrays. After `attempt`, `end` holds the state at the end of the step."""
 
     tableau: Array
-    nodes: Array
+    nodes: Any
     weights: Array  # the tableau, scaled by the step
     stages: Array
     end: Array
     spare: Array
     polynomial: Array  # the state across the step, in powers of theta = (t - start) / h
     powers: Array
+    weight_rows: Any  # `weights` and `stages` again: in Python as lists, which are faster to index
+    stage_rows: Any
 
 
 def make_stepper(method: str, size: int) -> Stepper:
     """A stepper for `size` states. `method` is a key of `METHODS`."""
     tableau, nodes = METHODS[method]
-    return stepper_for(tableau, nodes, size)
+    s = stepper_for(tableau, nodes, size)
+    return s._replace(nodes=nodes.tolist(), weight_rows=list(s.weights), stage_rows=list(s.stages))
+
+
+def with_arrays(s: Stepper) -> Stepper:
+    """A stepper from `make_stepper`, fit to pass to machine code."""
+    return s._replace(nodes=np.array(s.nodes), weight_rows=s.weights, stage_rows=s.stages)
 
 
 def stepper_for(tableau: Array, nodes: Array, size: int) -> Stepper:
     """`make_stepper` from a value of `METHODS`, for use inside machine code."""
+    weights, stages = tableau.copy(), np.zeros((tableau.shape[1], size))
     return Stepper(
         tableau.copy(),
         nodes.copy(),
-        tableau.copy(),
-        np.zeros((tableau.shape[1], size)),
+        weights,
+        stages,
         np.zeros(size),
         np.zeros(size),
         np.zeros((DEGREE + 1, size)),
         np.ones(DEGREE + 1),
+        weights,
+        stages,
     )
 
 
@@ -129,14 +140,14 @@ def attempt(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: fl
 
     The error is infinite if the step met NaN or infinity, and otherwise 0 for a fixed-step method.
     """
-    weights, stages, end, nodes = s.weights, s.stages, s.end, s.nodes
-    _scale(weights, s.tableau, h)
-    count = nodes.size
+    weights, stages, rows, end, nodes = s.weight_rows, s.stages, s.stage_rows, s.end, s.nodes
+    _scale(s.weights, s.tableau, h)
+    count = len(nodes)
     for i in range(count):
         combine(end, weights[i], stages)
-        field(context, t + float(nodes[i]) * h, end, stages[i + 2])
+        field(context, t + nodes[i] * h, end, rows[i + 2])
     combine(s.spare, weights[count], stages)
-    error = scaled_size(s.spare, stages[0], end, rtol, atol)
+    error = scaled_size(s.spare, rows[0], end, rtol, atol)
     if error == np.inf:
         # A later attempt multiplies these rows by 0, which would not clear a NaN.
         for i in range(count):
@@ -163,7 +174,7 @@ def stiffness(s: Stepper, h: float) -> float:
 
     Steps that stay near `STABILITY_LIMIT` are held back by stability, not accuracy: the problem is stiff.
     """
-    count = s.nodes.size
+    count = len(s.nodes)
     combine(s.spare, s.weights[count - 2], s.stages)
     apart = distance(s.end, s.spare)
     return h * distance(s.stages[count + 1], s.stages[count]) / apart if apart > 0.0 else 0.0
@@ -171,7 +182,7 @@ def stiffness(s: Stepper, h: float) -> float:
 
 def fit(s: Stepper) -> None:
     """Prepare `interpolate` for the step just attempted."""
-    combine_each(s.polynomial, s.weights[s.nodes.size + 1 :], s.stages)
+    combine_each(s.polynomial, s.weights[len(s.nodes) + 1 :], s.stages)
 
 
 def interpolate(s: Stepper, theta: float, out: Array) -> None:
@@ -186,5 +197,6 @@ def interpolate(s: Stepper, theta: float, out: Array) -> None:
 
 def accept(s: Stepper) -> None:
     """Make the end of the step the start of the next."""
-    copy(s.stages[0], s.end)
-    copy(s.stages[1], s.stages[s.nodes.size + 1])
+    rows = s.stage_rows
+    copy(rows[0], s.end)
+    copy(rows[1], rows[len(s.nodes) + 1])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .checks import Array
-from .jit import compiled_as
+from .jit import allocation_free, compiled_as
 
 
 def _level_in_loops(x: Array, lower: Array, start: int, stop: int, total: float) -> float:
@@ -22,6 +22,7 @@ def _level_in_loops(x: Array, lower: Array, start: int, stop: int, total: float)
         level, count = max(level, (mass - total) / kept), kept
 
 
+@allocation_free
 @compiled_as(_level_in_loops)
 def level(x: Array, lower: Array, start: int, stop: int, total: float) -> float:
     """What to take from each of ``x[start:stop]`` so that, once raised to `lower`, they sum to `total`."""
@@ -38,6 +39,7 @@ def _clip_in_loops(x: Array, lower: Array, upper: Array) -> None:
             x[i] = upper[i]
 
 
+@allocation_free
 @compiled_as(_clip_in_loops)
 def clip(x: Array, lower: Array, upper: Array) -> None:
     """Move `x` into the bounds, in place. NaN stays NaN."""

@@ -1,11 +1,12 @@
 """Vector primitives that allocate nothing in machine code and cost one or two NumPy calls in Python."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .checks import Array
-from .jit import compiled_as, out_of_line
+from .jit import allocation_free, compiled_as, out_of_line
 
 # Sums may be reordered, which lets them use vector instructions. NaN and infinity still propagate.
 _REORDER = {"reassoc", "contract"}
@@ -17,6 +18,7 @@ def _copy(target: Array, source: Array) -> None:
         target[i] = source[i]
 
 
+@allocation_free
 @compiled_as(_copy)
 def copy(target: Array, source: Array) -> None:
     """``target[:] = source``."""
@@ -29,10 +31,11 @@ def _gather(target: Array, source: Array, index: np.ndarray) -> None:
         target[i] = source[index[i]]
 
 
+@allocation_free
 @compiled_as(_gather)
 def gather(target: Array, source: Array, index: np.ndarray) -> None:
     """``target[:] = source[index]``."""
-    target[...] = source[index]
+    source.take(index, None, target, "clip")  # the one mode that needs no buffer
 
 
 def _scatter(target: Array, index: np.ndarray, source: Array) -> None:
@@ -41,6 +44,7 @@ def _scatter(target: Array, index: np.ndarray, source: Array) -> None:
         target[index[i]] = source[i]
 
 
+@allocation_free
 @compiled_as(_scatter)
 def scatter(target: Array, index: np.ndarray, source: Array) -> None:
     """``target[index] = source``."""
@@ -49,13 +53,26 @@ def scatter(target: Array, index: np.ndarray, source: Array) -> None:
 
 def _multiply(target: Array, matrix: Array, vector: Array) -> None:
     out_of_line()
-    for i in range(matrix.shape[0]):
-        total = 0.0
-        for j in range(matrix.shape[1]):
-            total += matrix[i, j] * vector[j]
-        target[i] = total
+    rows, columns = matrix.shape
+    # Four rows at a time share each load of the vector, which halves the time.
+    for group in range(rows // 4):
+        i = 4 * group
+        a = b = c = d = 0.0
+        first, second, third, fourth = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
+        for j in range(columns):
+            a += first[j] * vector[j]
+            b += second[j] * vector[j]
+            c += third[j] * vector[j]
+            d += fourth[j] * vector[j]
+        target[i], target[i + 1], target[i + 2], target[i + 3] = a, b, c, d
+    for i in range(rows - rows % 4, rows):
+        a = 0.0
+        for j in range(columns):
+            a += matrix[i, j] * vector[j]
+        target[i] = a
 
 
+@allocation_free
 @compiled_as(_multiply, fastmath=_REORDER)
 def multiply(target: Array, matrix: Array, vector: Array) -> None:
     """``target[:] = matrix @ vector``, for a contiguous target that is not the vector."""
@@ -73,6 +90,7 @@ def _combine(target: Array, weights: Array, rows: Array) -> None:
                 target[j] += weight * rows[i, j]
 
 
+@allocation_free
 @compiled_as(_combine)
 def combine(target: Array, weights: Array, rows: Array) -> None:
     """``target[:] = weights @ rows``, for a contiguous target."""
@@ -85,6 +103,7 @@ def _combine_each(target: Array, weights: Array, rows: Array) -> None:
         combine(target[i], weights[i], rows)
 
 
+@allocation_free
 @compiled_as(_combine_each)
 def combine_each(target: Array, weights: Array, rows: Array) -> None:
     """``target[:] = weights @ rows`` for matrices."""
@@ -99,29 +118,17 @@ def _all_finite(vector: Array) -> bool:
     return total == 0.0
 
 
+@allocation_free
 @compiled_as(_all_finite)
 def all_finite(vector: Array) -> bool:
     """Whether no element is NaN or infinite. Call it with floating-point warnings off."""
     return math.isfinite(vector.dot(vector)) or bool(np.isfinite(vector).all())
 
 
-def _equal(a: Array, b: Array) -> bool:
-    differing = 0
-    for i in range(a.size):
-        differing += a[i] != b[i]
-    return differing == 0
-
-
-@compiled_as(_equal)
-def equal(a: Array, b: Array) -> bool:
-    """Whether two vectors of one size hold the same numbers."""
-    return not np.count_nonzero(a != b)
-
-
-def _scaled_size(error: Array, a: Array, b: Array, rtol: float, atol: float) -> float:
+def _scaled_size(error: Any, a: Any, b: Any, rtol: float, atol: float) -> float:
     out_of_line()
     worst = 0.0
-    for i in range(error.size):
+    for i in range(len(error)):
         ratio = abs(error[i]) / (atol + rtol * max(abs(a[i]), abs(b[i])))
         if not ratio + b[i] * 0.0 < np.inf:
             return np.inf
@@ -129,10 +136,14 @@ def _scaled_size(error: Array, a: Array, b: Array, rtol: float, atol: float) -> 
     return worst
 
 
+@allocation_free
 @compiled_as(_scaled_size)
 def scaled_size(error: Array, a: Array, b: Array, rtol: float, atol: float) -> float:
     """The largest ``|error| / (atol + rtol * max(|a|, |b|))``; infinity if `error` or `b` is not finite."""
-    worst = float((np.abs(error) / (atol + rtol * np.maximum(np.abs(a), np.abs(b)))).max())
+    if error.size <= 12:  # a loop over so few floats beats the seven calls below
+        return _scaled_size(error.tolist(), a.tolist(), b.tolist(), rtol, atol)
+    ratios = np.abs(error) / (atol + rtol * np.maximum(np.abs(a), np.abs(b)))
+    worst = ratios.item(ratios.argmax())
     return worst if worst == worst and all_finite(b) else np.inf
 
 
@@ -144,6 +155,7 @@ def _distance(a: Array, b: Array) -> float:
     return math.sqrt(total)
 
 
+@allocation_free
 @compiled_as(_distance, fastmath=_REORDER)
 def distance(a: Array, b: Array) -> float:
     """The Euclidean distance between two vectors."""

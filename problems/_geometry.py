@@ -165,7 +165,8 @@ class Geometry:
             f"The set is empty{where}: its constraints contradict each other{doubt}. Loosen or remove one."
         )
 
-    def _onto_polyhedron(self, z: Array, purpose: str) -> Array:
+    def onto_polyhedron(self, z: Array, purpose: str) -> Array:
+        """The nearest point of a set that has no curved rows."""
         if purpose not in self._placed:
             projection = self._projection(purpose, self.region.linear.A)
             projection.set_sides(*self.sides(self.region.lower, self.region.upper, self.right))
@@ -188,7 +189,7 @@ class Geometry:
             return alpha * (self.project(x - F / alpha) - x)
         if held is None and not weighted and self.right.size and not region.curves:
             self._gain = alpha
-            return alpha * (self._onto_polyhedron(x - F / alpha, purpose) - x)
+            return alpha * (self.onto_polyhedron(x - F / alpha, purpose) - x)
         lower, upper, right = alpha * (region.lower - x), alpha * (region.upper - x), -alpha * self.rows(x)
         if held is not None:
             above, below = region.bounded
@@ -228,7 +229,7 @@ class Geometry:
             simplex.project(x, region.lower, region.upper, region.simplices)
             return x
         if not region.curves:
-            return self._onto_polyhedron(z, "project")
+            return self.onto_polyhedron(z, "project")
         start, done = z.copy(), 0
         for curve in region.curves:
             if curve.project and curve.start >= done:
@@ -303,6 +304,14 @@ class Geometry:
         broken = ~self._clearly_rounding(points.T, self._excess(rows).max(axis=0, initial=0.0))
         return np.flatnonzero(broken | ((points < self.lower) | (points > self.upper)).any(axis=1))
 
+    def _plainly_inside(self, x: Array) -> bool:
+        """The usual case after a step, in as few NumPy calls as can tell it."""
+        if np.count_nonzero((x >= self.lower) & (x <= self.upper)) < x.size:
+            return False
+        excess = self._excess(self.rows(x))
+        least = self._least_tolerance * min(math.sqrt(x.dot(x) / x.size), 1.0)
+        return np.count_nonzero(excess <= least) == excess.size
+
     def restore(self, x: Array, envelope: Envelope | None = None) -> float:
         """Move `x`, in place, into the set or its envelope to rounding, and return how far it moved.
 
@@ -310,6 +319,8 @@ class Geometry:
         takes x farther from any point of it. The passes solve for the correction, not the point, and so are
         not limited by the QP solver's tolerance.
         """
+        if envelope is None and not self.region.curves and self._plainly_inside(x):
+            return 0.0
         lower, upper, levels = envelope or (self.lower, self.upper, 0.0)
         start = x.copy()
         for attempt in range(100):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..numerics.checks import Array
-from ..numerics.jit import compiled_as, machine_code
+from ..numerics.jit import allocation_free, compiled_as, inlined, machine_code
 from ..numerics.runge_kutta import METHODS, stepper_for
 from ..numerics.simplex import clip, project
 from ..numerics.vectors import copy, distance, multiply
@@ -53,6 +53,7 @@ def _box_field_in_loops(
         out[i] = min(max(-out[i] - q[i], alpha * (lower[i] - x[i])), alpha * (upper[i] - x[i]))
 
 
+@allocation_free
 @compiled_as(_box_field_in_loops)
 def box_field(M: Array, q: Array, lower: Array, upper: Array, alpha: float, x: Array, out: Array) -> None:
     """The velocity on a box. With ``alpha = 1`` its length is the natural residual."""
@@ -88,6 +89,7 @@ def _residual(c: _Problem, x: Array) -> float:
     return length(c.spare)
 
 
+@inlined
 def integrate(
     M: Array,
     q: Array,
@@ -189,6 +191,7 @@ def _pivot(M: Array, q: Array, lower: Array, upper: Array, x: Array) -> int:
     return 0
 
 
+@inlined
 def solve_on_box(
     M: Array,
     q: Array,

@@ -87,6 +87,21 @@ class SafeSession(FeasibleSession):
         return self.geometry.multipliers(state, F, self.solver.alpha)
 
 
+class PolyhedralSession(SafeSession):
+    """The safe flow of a dense affine problem on a polyhedron: one product and one warm QP per evaluation."""
+
+    def _prepare(self, state: Array, limits: Limits) -> tuple[Any, float]:
+        affine, alpha = self.solver.problem._affine, self.solver.alpha
+        self._slope = np.eye(self.size) - affine.M / alpha
+        self._alpha = np.array(alpha)  # NumPy would convert a float at each use
+        self._shift = affine._offset(self.geometry.p) / alpha
+        return super()._prepare(state, limits)
+
+    def trial_velocity(self, state: Array) -> Array:
+        nearest = self.geometry.onto_polyhedron(self._slope.dot(state) - self._shift, "field")
+        return (nearest - state) * self._alpha
+
+
 class KernelSession(SafeSession):
     """The safe flow of a dense affine problem on intervals and simplices, with its steps in machine code."""
 
@@ -200,10 +215,14 @@ class SafeFlow(Flow):
         region, affine = problem._known_region, problem._affine
         dense = affine is not None and not matrices.is_sparse(affine.M)
         self._in_kernel = bool(dense and region and region.closed_form and metric is None and not step_size)
+        rows = region and not region.closed_form and not region.curves
+        self._on_polyhedron = bool(dense and rows and metric is None)
 
     def _session(self, size: int | None = None) -> Session:
         if self._in_kernel:
             return KernelSession(self, self.problem.size or 0)
+        if self._on_polyhedron:
+            return PolyhedralSession(self, self.problem.size or 0)
         if self._metric is not None and size not in (None, len(self._metric)):
             raise ArgumentError(f"SafeFlow: metric is for {len(self._metric)} unknowns, but x0 has {size}.")
         return super()._session(size)

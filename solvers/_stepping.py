@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics.checks import Array
-from ..numerics.jit import compiled_as
+from ..numerics.jit import allocation_free, compiled_as
 from ..numerics.runge_kutta import (
     DEGREE,
     Stepper,
@@ -46,6 +46,8 @@ RUNAWAY = 1e12
 
 Function = Callable[..., Any]
 
+_POWERS = np.arange(DEGREE + 1.0)
+
 
 def _length_in_loops(x: Array) -> float:
     total = 0.0
@@ -54,7 +56,8 @@ def _length_in_loops(x: Array) -> float:
     return math.sqrt(total)
 
 
-@compiled_as(_length_in_loops)
+@allocation_free
+@compiled_as(_length_in_loops, fastmath={"reassoc"})
 def length(x: Array) -> float:
     """The Euclidean norm."""
     return math.sqrt(x.dot(x))
@@ -76,7 +79,7 @@ def record(s: Stepper, run: Any, t: float, h: float, until: float, times: Array,
     first = int(run[RECORDED])
     if first < times.size and times[first] <= until:
         run[RECORDED] = last = times.searchsorted(until, "right")
-        outputs[first:last] = np.vander((times[first:last] - t) / h, DEGREE + 1, True) @ s.polynomial
+        outputs[first:last] = ((times[first:last, None] - t) / h) ** _POWERS @ s.polynomial
 
 
 def complete(
@@ -154,6 +157,7 @@ def _first_step(field: Function, context: Any, s: Stepper, run: Any) -> float:
     return probe * min(1e6, 0.1 * length(s.stages[1]) / change) if 0.0 < change < np.inf else probe
 
 
+@allocation_free
 def advance(
     field: Function,
     reach: Function,
@@ -185,7 +189,7 @@ def advance(
         if not 0.0 < h < np.inf or rejected > 100:
             return FAILED
         error = attempt(field, context, s, t, h, rtol, atol)
-        run[EVALUATIONS] += s.nodes.size
+        run[EVALUATIONS] += len(s.nodes)
         if fixed:
             if not all_finite(s.end):
                 return FAILED
