@@ -18,7 +18,7 @@ LOWER, UPPER = np.array([-0.5, -np.inf]), np.array([0.25, 0.5])
         (blocks.Min(1), lambda u: u.min(axis=1)),
         (blocks.Max(1), lambda u: u.max(axis=1)),
     ],
-    ids=repr,
+    ids=lambda value: "" if callable(value) else repr(value),
 )
 def test_output_is_the_formula(run, block, formula):
     r = run(block, 7, {"u": blocks.Sine([1, 2], [1, 3])})
@@ -32,7 +32,7 @@ def test_output_is_the_formula(run, block, formula):
         (blocks.DeadZone(0.3, 1.1), [0.3, 1.1], 0.405 - 0.045),
         (blocks.Lookup([0.3, 0.7, 1.1], [0, 1, 0]), [0.3, 0.7, 1.1], 0.4),
     ],
-    ids=repr,
+    ids=lambda value: "" if callable(value) else repr(value),
 )
 def test_corners_are_located(fed, block, corners, area):
     d = fed(block, u=blocks.Clock())

@@ -26,7 +26,7 @@ from safeflow import blocks
         ),
         (blocks.Table([2], [7]), lambda t: 7 + 0 * t),
     ],
-    ids=repr,
+    ids=lambda value: "" if callable(value) else repr(value),
 )
 def test_output_is_the_formula(run, block, formula):
     r = run(block, 4, t_start=-1, dt=0.125)
@@ -54,7 +54,7 @@ def test_a_repeated_time_is_a_jump_with_both_sides_recorded(run):
         blocks.Pulse(100, 1e-5, 5, 1000),
         blocks.Source(lambda t: 1000.0 * (5 <= t < 5.001), breakpoints=[5, 5.001]),
     ],
-    ids=repr,
+    ids=lambda value: "" if callable(value) else repr(value),
 )
 def test_no_spike_is_stepped_over(run, spike):
     assert_allclose(run(blocks.Integrator(), 100, {"u": spike}, dt=50)["b"], [0, 1, 1], atol=1e-9)
