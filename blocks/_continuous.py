@@ -145,7 +145,7 @@ class ODE(Block):
     def __init__(
         self, f: Callable[..., Any], x0: ArrayLike, inputs: int = 1, *, events: Sequence[Event] = ()
     ) -> None:
-        self._f = checks.function(f, "ODE: f", "f(t, x, u)")
+        self._f = checks.function_of(f, "ODE: f", "t", "x", "u")
         (start,) = elementwise("ODE", x0=x0)
         super().__init__(
             inputs=checks.count(inputs, "ODE: inputs", 0), outputs=start.size, x0=start, events=events

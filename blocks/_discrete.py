@@ -177,11 +177,11 @@ class DifferenceEquation(Block):
         width: int | None = None,
         offset: float = 0.0,
     ) -> None:
-        self._f, self._output = checks.function(f, "DifferenceEquation: f", "f(t, x, u)"), output
+        self._f, self._output = checks.function_of(f, "DifferenceEquation: f", "t", "x", "u"), output
         (start,) = elementwise("DifferenceEquation", x0=x0)
         count, size = checks.count(inputs, "DifferenceEquation: inputs", 0), start.size
         if output is not None:
-            checks.function(output, "DifferenceEquation: output", "output(t, x, u)")
+            checks.function_of(output, "DifferenceEquation: output", "t", "x", "u")
         if width is not None:
             size = checks.count(width, "DifferenceEquation: width")
         elif output is not None:

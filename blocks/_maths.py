@@ -128,7 +128,7 @@ class Function(Block):
     """
 
     def __init__(self, fn: Callable[..., Any], *, width: int | None = None) -> None:
-        self._fn = checks.function(fn, "Function: fn", "fn(u)")
+        self._fn = checks.function_of(fn, "Function: fn", "u")
         super().__init__(
             inputs={"u": ANY_WIDTH},
             outputs={"y": None if width is None else checks.count(width, "Function: width")},

@@ -183,7 +183,7 @@ def clock_of(system: Any, period: float | None, size: int, owner: str) -> Any:
             return clock
         if dt:
             raise ArgumentError(
-                f"{owner}: period is {period:g}, but the system has dt = {dt:g}. Leave period out."
+                f"{owner}: period is {clock.period:g}, but the system has dt = {dt:g}. Leave period out."
             )
         raise ArgumentError(
             f"{owner}: period is for a discrete system, and this one is continuous. Put a ZOH before it, or "

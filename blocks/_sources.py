@@ -332,7 +332,7 @@ class Source(Block):
     def __init__(
         self, fn: Callable[..., Any], *, breakpoints: ArrayLike | None = None, width: int | None = None
     ) -> None:
-        self._fn = checks.function(fn, "Source: fn", "fn(t)")
+        self._fn = checks.function_of(fn, "Source: fn", "t")
         self._edges = (
             None if breakpoints is None else np.unique(checks.vector(breakpoints, "Source: breakpoints"))
         )

@@ -31,7 +31,7 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
     r, n = [0.0] * R.REALS, [0] * R.COUNTS
     r[R.NOW], r[R.ORIGIN], r[R.NEXT_BREAK], r[R.WINDOW] = t, settings.t_start, -np.inf, np.inf
     r[R.RTOL], r[R.ATOL], r[R.WINDOW_END] = SAFETY * settings.rtol, SAFETY * settings.atol, np.nan
-    r[R.LENGTH] = settings.step or 0.0
+    r[R.LENGTH], r[R.EXACT_NORM] = settings.step or 0.0, linear.norm()
     if len(linear.states) == count:
         n[R.MODE] = R.EXACT if count else R.STATELESS
     else:
@@ -62,6 +62,8 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
             _indices(linear.reads),
             np.zeros(reads),
             np.zeros(size),
+            linear.generator[:size].copy(),
+            np.zeros(reads),
             np.full(cached, np.nan),
             np.zeros((cached, size, reads)),
         ),

@@ -127,6 +127,10 @@ def _user(call: Call, rule: UserRule, memory: Array) -> Step:
                 value = function(t if arguments == "t" else inputs().item())
             if not (type(value) is np.ndarray and value.shape == shape and value.dtype is _FLOAT):
                 value = as_numbers(value)
+                if rule.signed and value.dtype == bool:
+                    raise TypeError(
+                        "it returned True or False. Return a number that crosses zero, as x[0] - 1."
+                    )
                 if value.size != size:
                     raise ValueError(
                         f"it returned {value.size} values. Return {size}, or change the block's widths."

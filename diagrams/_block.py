@@ -50,16 +50,16 @@ class Event(Recipe):
             direction is not True and checks.number(direction, "Event: direction") == d for d in (0, 1, -1)
         ):
             raise ArgumentError(f"Event: direction is {direction!r}; give 1 (up), -1 (down) or 0 (both).")
-        self._guard = checks.function(guard, "Event: guard", "guard(t, x, u)")
+        self._guard = checks.function_of(guard, "Event: guard", "t", "x", "u")
         self._direction = int(direction)
-        self._reset = None if reset is None else checks.function(reset, "Event: reset", "reset(t, x, u)")
+        self._reset = None if reset is None else checks.function_of(reset, "Event: reset", "t", "x", "u")
         self._stop = checks.flag(stop, "Event: stop")
         own = getattr(guard, "__name__", "<lambda>")
         self._name = str(name) if name is not None else "event" if own == "<lambda>" else own
 
     def _as_guard(self, reads: Sequence[str]) -> Guard:
         return Guard(
-            UserRule(self._guard, reads=reads),
+            UserRule(self._guard, reads=reads, signed=True),
             direction=self._direction,
             name=self._name,
             reset=None if self._reset is None else UserRule(self._reset, reads=reads),

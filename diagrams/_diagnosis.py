@@ -104,8 +104,7 @@ def _failed_step(host: Host, t: float) -> SimulationError:
 
     x = s.stages[0].copy()
     traced(None, t, x, s.stages[1])
-    scale = r[R.ATOL] + r[R.RTOL] * np.abs(x)
-    fastest = int(np.nan_to_num(np.abs(s.stages[1]) / scale, nan=np.inf).argmax())
+    fastest = host.fastest_state()
     attempt(traced, None, s, t, r[R.STEP_END] - t, r[R.RTOL], r[R.ATOL])
     if error := next(filter(None, errors), None):
         return error
@@ -114,9 +113,10 @@ def _failed_step(host: Host, t: float) -> SimulationError:
         return SimulationError(
             f"the state of {path} overflows at t = {t:.9g}. Use a shorter step. {_BLOW_UP}", path, t
         )
-    return SimulationError(
+    slope = s.stages[1, fastest]
+    return host.chatter(t, x) or SimulationError(
         f"the state of {path} blows up at t = {t:.9g}: it is {x[fastest]:.3g}, and changes at "
-        f"{s.stages[1, fastest]:.3g}, too fast for any step. {_BLOW_UP}",
+        f"{slope:.3g}, too fast for any step. {_BLOW_UP}",
         path,
         t,
     )

@@ -105,7 +105,7 @@ class Diagram:
                     "Give a block, a diagram or a python-control system. "
                     "A solver goes inside blocks.Flow or blocks.RecedingHorizon."
                 )
-            raise ArgumentError(f"cannot add {name!r}: {given!r:.60} is not a block. {cure}")
+            raise ArgumentError(f"cannot add {name!r}: a {type(given).__name__} is not a block. {cure}")
         if not hasattr(block, "_outputs"):
             raise ArgumentError(
                 f"cannot add {name!r}: {type(block).__name__}.__init__ must call super().__init__(...)."

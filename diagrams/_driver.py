@@ -49,9 +49,7 @@ class Driver:
             self.columns = sorted({index for indices in self.recorded.values() for index in indices})
             programs = Programs(plan, self.columns)
             linear = find_linear_part(programs) if settings.method == "auto" else NO_LINEAR_PART
-            self.host = Host(
-                programs, linear, allocate(plan, linear, self.columns, settings, t), settings.method
-            )
+            self.host = Host(programs, linear, allocate(plan, linear, self.columns, settings, t), settings)
             self.pacing = Pacing(plan, linear, settings, self.columns)
             self._compiler = Compiler(programs) if settings.engine == "compiled" else None
         except BaseException:

@@ -60,6 +60,7 @@ class UserRule:
 
     A number in `reads` stands for that many zeros: an input that keeps its place in ``u`` but does not feed
     through. If the function returns `size` values and only some are wanted, `first` is where they begin.
+    A `signed` result may not be a truth value.
     """
 
     function: Callable[..., Any]
@@ -67,6 +68,7 @@ class UserRule:
     reads: Sequence[str | int] = ()
     first: int = 0
     size: int | None = None
+    signed: bool = False
 
 
 AnyRule = Linear | Rule | UserRule

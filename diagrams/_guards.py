@@ -74,10 +74,12 @@ def piles_up(g: Guards, r: Numbers, i: int, t: float) -> int:
     close = gap < max(_CLOSE * elapsed, 64 * ROUNDING * abs(t))
     record[R.CLOSE_GAPS, i] = record[R.CLOSE_GAPS, i] + 1 if close else 0.0
     record[R.SHRINKING_GAPS, i] = record[R.SHRINKING_GAPS, i] + 1 if gap < record[R.GAP, i] else 0.0
+    # A ball on a high floor sinks into the rounding of its height long before that of the time.
+    lost = gap < 1e-4 * elapsed and gap**3 < record[R.BLUR, i] * record[R.GAP, i] ** 2
     record[R.GAP, i] = gap
     # The next event may come sooner still, and must not hide at the very start of a long window.
     r[R.WINDOW] = min(r[R.WINDOW], max(2 * gap, 256 * ROUNDING * abs(t)))
-    if close and record[R.SHRINKING_GAPS, i] >= 3 and g.traits[R.KIND, i] == R.EDGE:
+    if (close or lost) and record[R.SHRINKING_GAPS, i] >= 3 and g.traits[R.KIND, i] == R.EDGE:
         return R.ZENO
     return R.CHATTER if record[R.CLOSE_GAPS, i] >= 8 else R.RUNNING
 

@@ -12,7 +12,11 @@ from ._history import evaluate
 from ._linear_part import LinearPart
 from ._programs import Programs
 from ._run import Machine, Run
+from ._settings import Settings
 from ._stepping import REVIEW_EVERY, SAFETY
+
+_STRETCH = 50
+"""Reviews over which the pace of a run is measured."""
 
 
 class _Steps(dict[int, list[Step]]):
@@ -31,9 +35,10 @@ class _Steps(dict[int, list[Step]]):
 class Host:
     """The Python side of a run. `arrays` is replaced when a buffer grows."""
 
-    def __init__(self, programs: Programs, linear: LinearPart, arrays: Run, method: str) -> None:
+    def __init__(self, programs: Programs, linear: LinearPart, arrays: Run, settings: Settings) -> None:
         self.programs, self.linear, self.arrays = programs, linear, arrays
-        self._method = method
+        self._method, self._most_steps = settings.method, settings.max_ticks
+        self._reviews, self._watched_from, self._last_advance = 0, 0.0, 0.0
         self._steps = _Steps(programs, arrays)
         self._stiff: StiffMethod | None = None
         self._pattern = None
@@ -101,21 +106,50 @@ class Host:
         """Many steps have not reached the stop. If many more would be needed, find out why."""
         r, n, s = self.arrays.reals, self.arrays.counts, self.arrays.stepper
         x = s.stages[0].copy()
+        self._refuse_to_crawl(t)
         remaining = (r[R.STOP] - t) / r[R.LENGTH]
         if remaining < 2 * REVIEW_EVERY + x.size:
             return
-        sliding = self._sliding_state(t, x, r[R.LENGTH]) if remaining > 20 * REVIEW_EVERY else None
-        s.end[:] = x
-        if sliding is not None:
-            path = self.programs.plan.owner(sliding)
+        if remaining > 20 * REVIEW_EVERY and (error := self.chatter(t, x)):
+            raise error
+        if self._method == "auto" and n[R.MODE] == R.ADAPTIVE and n[R.STIFF_STEPS] >= 10:
+            n[R.MODE], self._stiff = R.STIFF, None
+
+    def chatter(self, t: float, x: Array) -> ZenoError | None:
+        """The report, if the state `x` slides along a jump of its derivative."""
+        sliding = self._sliding_state(t, x, self.arrays.reals[R.LENGTH])
+        self.arrays.stepper.end[:] = x
+        if sliding is None:
+            return None
+        path = self.programs.plan.owner(sliding)
+        return ZenoError(
+            f"{path} chatters at t = {t:.9g}: its derivative jumps, and each side of the jump drives the "
+            f"state back across it. Smooth it, as with tanh, or give it hysteresis, as with a Relay.",
+            path,
+            t,
+        )
+
+    def _refuse_to_crawl(self, t: float) -> None:
+        """End a run whose steps are hopelessly short, and have not grown over two long stretches."""
+        self._reviews += 1
+        if self._reviews % _STRETCH:
+            return
+        advance, earlier = t - self._watched_from, self._last_advance
+        self._watched_from, self._last_advance = t, advance
+        step, left = advance / (_STRETCH * REVIEW_EVERY), self.arrays.reals[R.TARGET] - t
+        if self._reviews > 2 * _STRETCH and advance < 1.5 * earlier and left > self._most_steps * step:
+            path = self.programs.plan.owner(self.fastest_state())
             raise ZenoError(
-                f"{path} chatters at t = {t:.9g}: its derivative jumps, and each side of the jump drives the "
-                f"state back across it. Smooth it, as with tanh, or give it hysteresis, as with a Relay.",
+                f"{path} holds the run back at t = {t:.9g}: its steps have shrunk to {step:.2g}. It may "
+                f"chatter, or be near a singularity. Smooth its jumps, or raise max_ticks= to go on anyway.",
                 path,
                 t,
             )
-        if self._method == "auto" and n[R.MODE] == R.ADAPTIVE and n[R.STIFF_STEPS] >= 10:
-            n[R.MODE], self._stiff = R.STIFF, None
+
+    def fastest_state(self) -> int:
+        """The state that changes fastest at the start of the step, in units of the tolerance."""
+        r, (x, slope) = self.arrays.reals, self.arrays.stepper.stages[:2]
+        return int(np.nan_to_num(np.abs(slope) / (r[R.ATOL] + r[R.RTOL] * np.abs(x)), nan=np.inf).argmax())
 
     def _sliding_state(self, t: float, x: Array, h: float) -> int | None:
         """A state whose derivative jumps just ahead, on a surface that attracts from both sides."""
@@ -129,10 +163,12 @@ class Host:
         def ahead(s: float) -> Array:
             return self.derivative(t + s, x + s * heading)
 
-        near, far = 0.0, min(16 * h, r[R.REACH], r[R.STOP] - t)
+        # Look ahead by some steps, and at least until the state has moved by its tolerance.
+        h = min(max(h, 1 / (apart(heading, 0 * heading) + 1e-300)), r[R.REACH] / 16, (r[R.STOP] - t) / 16)
+        near, far = 0.0, 16 * h
         at_near, at_far = heading, ahead(far)
         jump = apart(at_near, at_far)
-        if not jump * h > 1.0:
+        if not jump * h > 0.1:
             return None
         for _ in range(45):
             middle = (near + far) / 2

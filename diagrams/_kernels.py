@@ -25,7 +25,7 @@ def kernel(t, pointer, states, inputs, outputs, numbers):
     data, at = view(numbers, 1 << 40), 2
 {unpacking}
     try:
-        return store(y, function({arguments}), int(data[0]), int(data[1]))
+        return store(y, {call}, int(data[0]), int(data[1]))
     except Exception:
         return 1
 """
@@ -72,7 +72,8 @@ def kernel_of(rule: Rule | UserRule, outputs: int) -> Kernel:
         arguments = "Attributes({}), " + arguments
     _check_pure(function)
     kinds, numbers = _pack(tuple(attributes.values()), rule.first, rule.size or outputs, tuple(attributes))
-    source = _source(function, kinds, arguments, Attributes=_tuple_class(tuple(attributes)))
+    call = f"signed(function({arguments}))" if rule.signed else f"function({arguments})"
+    source = _source(function, kinds, call, Attributes=_tuple_class(tuple(attributes)), signed=_signed)
     return Kernel(source, {"boundscheck": True}, numbers, True)
 
 
@@ -116,22 +117,22 @@ def _pack(values: tuple, first: int, size: int, names: tuple[str, ...] = ()) -> 
 
 @functools.cache
 def _library_source(function: Callable[..., Any], kinds: tuple[str, ...]) -> Callable[..., int]:
-    return _source(function, kinds, "t, x, u, ({})")
+    return _source(function, kinds, "function(t, x, u, ({}))")
 
 
-def _source(function: Any, kinds: tuple[str, ...], arguments: str, **names: Any) -> Callable[..., int]:
+def _source(function: Any, kinds: tuple[str, ...], call: str, **names: Any) -> Callable[..., int]:
     scope = {"__name__": __name__, "function": function, "store": _store, "view": _view, **names}
     scope |= {"take_vector": _take_vector, "take_matrix": _take_matrix}
-    exec(_code(kinds, arguments), scope)
+    exec(_code(kinds, call), scope)
     kernel: Any = scope.pop("kernel")
     return kernel
 
 
 @functools.cache
-def _code(kinds: tuple[str, ...], arguments: str) -> types.CodeType:
+def _code(kinds: tuple[str, ...], call: str) -> types.CodeType:
     source = _TEMPLATE.format(
         unpacking="\n".join(f"    p{i}, at = {_UNPACKING[kind]}" for i, kind in enumerate(kinds)),
-        arguments=arguments.format("".join(f"p{i}, " for i in range(len(kinds)))),
+        call=call.format("".join(f"p{i}, " for i in range(len(kinds)))),
     )
     # Numba caches beside the file that a function claims as its own.
     return compile(source, __file__, "exec")
@@ -153,6 +154,24 @@ def _view() -> Any:
     import numba
 
     return numba.carray
+
+
+@jit.intrinsic
+def _signed() -> Any:
+    """``_signed(value)`` empties a truth value. It then cannot be stored, and Python reports the mistake."""
+    from numba import types as kinds
+    from numba.extending import overload
+
+    def signed(value: Any) -> Any:
+        raise NotImplementedError
+
+    @overload(signed, strict=False)
+    def _(value: Any) -> Any:
+        if isinstance(getattr(value, "dtype", value), kinds.Boolean):
+            return lambda value: np.empty(0)
+        return lambda value: value
+
+    return signed
 
 
 @jit.intrinsic

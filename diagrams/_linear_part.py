@@ -25,15 +25,22 @@ class LinearPart(NamedTuple):
         count = len(self.states)
         return np.linalg.eigvals(self.generator[:count, :count]) if count else np.zeros(0)
 
+    def norm(self) -> float:
+        """A bound on the rate at which the states' own dynamics change them."""
+        count = len(self.states)
+        return float(np.abs(self.generator[:count, :count]).sum(axis=1).max(initial=0.0))
+
     def transition(self, length: float) -> Array:
         """The matrix that takes ``memory[reads]`` to the states, `length` later."""
-        from scipy.linalg import expm
+        from scipy.linalg import expm, lapack
 
-        count = len(self.states)
-        # Inputs in large units would make SciPy scale and square more than the dynamics need.
-        scale = np.ones(len(self.reads))
-        scale[count:] = 2.0 ** np.frexp(np.abs(self.generator[:, count:] * length).sum(axis=0))[1]
-        return expm(self.generator * length / scale)[:count] * scale
+        count, step = len(self.states), self.generator * length
+        # Badly matched units, as in a filter's companion form, would make SciPy square more than it needs to.
+        units = np.ones(len(self.reads))
+        units[:count] = lapack.dgebal(step[:count, :count], scale=1)[3]
+        step /= units[:, None]
+        units[count:] = 2.0 ** -np.frexp(np.abs(step[:, count:]).sum(axis=0))[1]
+        return expm(step * units)[:count] * units[:count, None] / units
 
 
 NO_LINEAR_PART = LinearPart([], [], np.zeros((0, 0)))

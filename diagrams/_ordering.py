@@ -1,5 +1,6 @@
 """Data-flow order, and the algebraic loops that stand in its way."""
 
+import itertools
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
@@ -50,7 +51,10 @@ def describe_cycle(members: Sequence[Call]) -> str:
     while (step := sources[trail[-1]][0]) not in trail:
         trail.append(step)
     cycle = [members[i] for i in reversed([*trail[trail.index(step) :], step])]
-    return " -> ".join(f"{call.owner}.{call.role.removeprefix('output ')}" for call in cycle)
+    ports = [f"{call.owner}.{call.role.removeprefix('output ')}" for call in cycle]
+    # A block's hidden signals go by the name of its output.
+    distinct = [port for port, _ in itertools.groupby(ports)]
+    return " -> ".join(distinct if len(distinct) > 1 else distinct * 2)
 
 
 CURE = "Check the signs and gains, or break the loop with a state: a lag, a Delay, or ZOH(left_limit=True)."

@@ -77,6 +77,7 @@ class Plan:
         self.finite = layout.size
         self.clocks: dict[tuple[float, float, float], int] = {}
         self.outputs: list[Call] = []
+        self.at_rest: list[Call] = []
         self.latches: list[Call] = []
         self.updates: list[Call] = []
         self.starts: list[Call] = []
@@ -130,6 +131,13 @@ class Plan:
             else:
                 call.gate = gate if output.when == "ticks" else ALWAYS
                 self._initial.append((call, output.initial))
+                # Before its first tick, an output that reads no input is already known.
+                if (
+                    isinstance(output.rule, UserRule)
+                    and output.initial is None
+                    and set(call.u) <= {self.layout.zero}
+                ):
+                    self.at_rest.append(call)
         if equations.update and equations.z0.size:
             self.updates.append(self._call(path, "update", equations.update, owned[path, ".z"]))
             self.updates[-1].gate = gate

@@ -64,11 +64,11 @@ class Programs:
                 return plan.next_times, None
             case R.PROJECT:
                 return _ending_in(plan.projections, plan.between, last=True)
-            case R.START if plan.starts or plan.latches:
+            case R.START:
                 # Nothing precedes the start, so a left limit there is the value with no clock ticked.
                 latch = _ending_in(plan.latches, unclocked, last=True)[0]
                 start = _ending_in(plan.starts, plan.outputs + plan.starts)[0]
-                return latch + start + (latch if start else []), None
+                return ungated(plan.at_rest) + latch + start + (latch if start else []), None
         return [], None
 
 

@@ -42,11 +42,12 @@ be copied, or pass from one engine to the other at any point.
     FIRST_WINDOW,  # the longest window after an instant
     LONGEST_WINDOW,
     SKEW,  # by how much exact advance lags the time, from reusing the matrix of an almost equal step
+    EXACT_NORM,  # of the linear states' own dynamics
     EXACT_REACH,  # beyond this, a matrix exponential could overflow
     SPACING,  # of the points of a plot; infinite with a grid
     SLACK,  # how close to an instant a grid point must be to be that instant, relative to the time
     REALS,
-) = range(22)
+) = range(23)
 
 # Counts and flags, in `Run.counts`
 (
@@ -93,7 +94,7 @@ EXPONENTIAL, STIFF_STEP, REVIEW, REQUESTS = range(4)
 # Kinds of guard, and the rows of `Guards.traits` and `Guards.record`
 EDGE, LEVEL, KINK, PEAK = range(4)
 KIND, DIRECTION, GATE, RESETS, ENDS, TRAITS = range(6)
-SIDE, ROOT, FIRED_AT, FIRED_ROUND, GAP, CLOSE_GAPS, SHRINKING_GAPS, RECORDS = range(8)
+SIDE, ROOT, FIRED_AT, FIRED_ROUND, BLUR, GAP, CLOSE_GAPS, SHRINKING_GAPS, RECORDS = range(9)
 
 # Columns of `History.table`
 TARGET_SLOT, COLUMN, WIDTH, HELD, CURSOR, NEXT_MARK, HISTORY_COLUMNS = range(7)

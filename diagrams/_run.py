@@ -38,6 +38,8 @@ class Exact(NamedTuple):
     reads: Any  # those states, then the held values that drive them
     origin: Array  # the values of `reads` to advance from
     result: Array
+    generator: Array  # takes `origin` to the derivative of the states
+    partial: Array  # as `origin`, for the sum of a series
     lengths: Numbers
     matrices: Array  # the last one is not cached
 

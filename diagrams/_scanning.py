@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.chebyshev import NODES, TERMS, TO_SERIES, basis_at, slopes_at, spread, tail
 from ..numerics.instants import EPSILON, ROUNDING, just_after
 from ..numerics.jit import compiled_as
-from ..numerics.vectors import all_finite, combine_each, copy, multiply
+from ..numerics.vectors import add_scaled, all_finite, combine_each, copy, multiply
 from . import _registers as R
 from ._guards import find_suspects, fires_from, has_crossed
 from ._history import evaluate, store
@@ -55,18 +55,8 @@ def _expand(run: Run, start: float, end: float) -> float:
     copy(g.previous, g.samples[0])
     _less_first(g.samples)
     combine_each(g.series, TO_SERIES, g.samples)
-    _add(g.series[0], g.previous)
+    add_scaled(g.series[0], g.series[0], 1.0, g.previous)
     return skew
-
-
-def _add_in_loops(target: np.ndarray, source: np.ndarray) -> None:
-    for i in range(target.size):
-        target[i] += source[i]
-
-
-@compiled_as(_add_in_loops)
-def _add(target: np.ndarray, source: np.ndarray) -> None:
-    target += source
 
 
 def _is_accurate(run: Run, i: int) -> bool:
@@ -109,6 +99,20 @@ def _guard_at(run: Run, i: int, t: float) -> float:
     return float(run.guards.watched[0, i])
 
 
+def _blur(run: Run, i: int, t: float) -> float:
+    """How long a guard at `t` takes to move by a thousand roundings of the largest state."""
+    g, start, largest = run.guards, run.reals[R.NOW], 0.0
+    for state in run.kept:
+        largest = max(largest, abs(state))
+    length = run.reals[R.WINDOW_END] - start
+    multiply(g.fine, _FINE_SLOPES, g.series[:, i])
+    nearest = 0
+    while nearest < FINE.size - 1 and start + FINE[nearest] * length < t:
+        nearest += 1
+    slope = abs(g.fine[nearest]) * 2 / length
+    return 1e3 * EPSILON * largest / slope if slope else 0.0
+
+
 def _root(run: Run, i: int, side: float, a: float, b: float, at_a: float, at_b: float) -> float:
     """The first time, to rounding, at which a guard has crossed: the Illinois method, with halving."""
     kind = run.guards.traits[R.KIND, i]
@@ -126,6 +130,7 @@ def _root(run: Run, i: int, side: float, a: float, b: float, at_a: float, at_b: 
             b, at_b, at_a, moved = t, value, at_a / 2 if moved > 0 else at_a, 1
         else:
             a, at_a, at_b, moved = t, value, at_b / 2 if moved < 0 else at_b, -1
+    run.guards.record[R.BLUR, i] = _blur(run, i, b)
     return b
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..numerics.instants import just_after
 from ..numerics.references import by_reference
-from ..numerics.vectors import all_finite, copy, gather, scaled_size, scatter
+from ..numerics.vectors import add_scaled, all_finite, copy, gather, scaled_size, scatter
 from . import _registers as R
 from ._guards import check_jumps, fire, piles_up
 from ._history import LAST_GENERATION, evaluate, is_full, mark, next_mark, pass_marks
@@ -207,8 +207,7 @@ def _project(run: Run, t: float) -> None:
     r, n, s = run.reals, run.counts, run.stepper
     copy(run.kept, s.end)
     evaluate(run.machine, run.history, R.PROJECT, t)
-    for i in range(s.end.size):
-        s.spare[i] = s.end[i] - run.kept[i]
+    add_scaled(s.spare, s.end, -1.0, run.kept)
     # Restarting costs a stiff method much, and outputs correct themselves, so a small correction can wait.
     if scaled_size(s.spare, run.kept, s.end, r[R.RTOL], r[R.ATOL]) > (1.0 if n[R.MODE] == R.STIFF else 0.0):
         n[R.FRESH] = 1

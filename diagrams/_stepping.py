@@ -15,7 +15,7 @@ from ..numerics.runge_kutta import (
     next_length,
     stiffness,
 )
-from ..numerics.vectors import all_finite, copy, multiply
+from ..numerics.vectors import add_scaled, all_finite, copy, multiply
 from . import _registers as R
 from ._history import evaluate
 from ._machine import ask_host
@@ -57,6 +57,20 @@ def propagate(m: Machine, exact: Exact, n: Numbers, length: float, slack: float,
     return length - lengths[slot]
 
 
+def _sum_series(exact: Exact, length: float, size: float, out: Array) -> None:
+    """`propagate` by Taylor's series, where `size` is the norm of the dynamics times `length`, and small."""
+    terms, remainder = 1, size
+    while remainder > EPSILON / 8:
+        terms += 1
+        remainder *= size / terms
+    start, partial = exact.origin[: out.size], exact.partial[: out.size]
+    copy(exact.partial, exact.origin)
+    for k in range(terms + 1, 0, -1):
+        multiply(out, exact.generator, exact.partial)
+        add_scaled(partial, start, length / k, out)
+    copy(out, partial)
+
+
 def time_slack(start: float, end: float) -> float:
     """The rounding in the length of an interval."""
     return 4 * EPSILON * (end if end > -start else -start)
@@ -71,6 +85,11 @@ def state_at(run: Run, t: float, cached: bool) -> float:
         copy(s.end, run.kept)
     elif mode == R.EXACT:
         now = r[R.NOW]
+        size = abs(t - now) * r[R.EXACT_NORM]
+        if not cached and size <= 1.0:
+            # The search for an event asks for many lengths, each only once.
+            _sum_series(run.exact, t - now + r[R.SKEW], size, s.end)
+            return 0.0
         return propagate(
             run.machine, run.exact, n, t - now + r[R.SKEW], time_slack(now, t) if cached else -1.0, s.end
         )

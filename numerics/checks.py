@@ -4,6 +4,7 @@
 C-contiguous float64, so a later change to the user's array reaches nothing.
 """
 
+import inspect
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -102,4 +103,20 @@ def function(value: Any, name: str, form: str) -> Callable[..., Any]:
     """A callable; `form` shows how it will be called, such as ``"f(t, x, u)"``."""
     if not callable(value):
         raise ArgumentError(f"{name} must be a function {form}; got {value!r:.80}.")
+    return value
+
+
+def function_of(value: Any, name: str, *arguments: str) -> Callable[..., Any]:
+    """A callable that can take exactly these `arguments`."""
+    form = f"of ({', '.join(arguments)})"
+    try:
+        inspect.signature(function(value, name, form)).bind(*arguments)
+    except ArgumentError:
+        raise
+    except TypeError:
+        raise ArgumentError(
+            f"{name} must be a function {form}; this one takes {inspect.signature(value)}."
+        ) from None
+    except ValueError:
+        pass  # Some built-in functions do not say.
     return value

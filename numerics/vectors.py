@@ -51,6 +51,19 @@ def scatter(target: Array, index: np.ndarray, source: Array) -> None:
     target[index] = source
 
 
+def _add_scaled(target: Array, base: Array, scale: float, vector: Array) -> None:
+    out_of_line()
+    for i in range(target.size):
+        target[i] = base[i] + scale * vector[i]
+
+
+@allocation_free
+@compiled_as(_add_scaled)
+def add_scaled(target: Array, base: Array, scale: float, vector: Array) -> None:
+    """``target[:] = base + scale * vector``."""
+    np.add(base, scale * vector, target)
+
+
 def _multiply(target: Array, matrix: Array, vector: Array) -> None:
     out_of_line()
     rows, columns = matrix.shape

@@ -11,7 +11,7 @@ from ._safe import FeasibleSession
 
 # A constraint is active within this distance of its face, relative to the size of x.
 _TOUCHING = 1e-9
-_FRACTIONS = np.linspace(0, 1, 17)
+_FRACTIONS: list[float] = np.linspace(0, 1, 17).tolist()
 
 
 class ProjectedSession(FeasibleSession):
@@ -76,7 +76,7 @@ class ProjectedSession(FeasibleSession):
     def _suspects(self, stepper: runge_kutta.Stepper, watched: np.ndarray) -> range | np.ndarray:
         """The places in `_FRACTIONS` where a watched constraint may be broken."""
         if self.geometry.region.curves:
-            return range(1, _FRACTIONS.size)
+            return range(1, len(_FRACTIONS))
         polynomial = (self.geometry.jacobian(stepper.end) @ stepper.polynomial.T)[watched]
         polynomial[:, 0] = self.geometry.constraints(stepper.polynomial[0])[0][watched]
         values = polynomial @ np.vander(_FRACTIONS[1:], runge_kutta.DEGREE + 1, increasing=True).T

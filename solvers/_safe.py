@@ -48,7 +48,7 @@ class FeasibleSession(FlowSession):
 
     def correct_all(self, times: Array, states: Array) -> float:
         suspects = self.geometry.outside(states) if self.feasible else range(len(states))
-        return max((self.correct(times[i], states[i]) for i in suspects), default=0.0)
+        return max((self.correct(float(times[i]), states[i]) for i in suspects), default=0.0)
 
     def trial_operator(self, x: Array) -> Array:
         """F, extended beyond the set. The flow never goes there, but the integrator's trial points do."""

@@ -43,12 +43,16 @@ class _Job:
             raise ArgumentError(f"sweep: the function must return a Diagram; got {built!r:.60}.")
         return built
 
+    def _on(self, engine: str) -> dict[str, Any]:
+        return {**self.options, "engine": engine}
+
     def _simulate(self, diagram: Diagram) -> Result:
-        if self.engine == "compiled" and self.options["engine"] == "auto":
+        if self.options["engine"] != "auto":
+            return diagram.simulate(self.t_end, **self.options)
+        if self.engine == "compiled":
             with contextlib.suppress(CompileError):
-                return diagram.simulate(self.t_end, **self.options | {"engine": "compiled"})
-        engine = "python" if self.options["engine"] == "auto" else self.options["engine"]
-        return diagram.simulate(self.t_end, **self.options | {"engine": engine})
+                return diagram.simulate(self.t_end, **self._on("compiled"))
+        return diagram.simulate(self.t_end, **self._on("python"))
 
     def __call__(self, case: dict[str, Any]) -> Outcome:
         result = None
@@ -63,7 +67,7 @@ class _Job:
 
     def forecast(self, case: dict[str, Any]) -> float:
         """The seconds that the Python engine would need. This makes every check that comes before a run."""
-        with Simulation(self.build(case), **self.options | {"engine": "python"}) as simulation:
+        with Simulation(self.build(case), **self._on("python")) as simulation:
             if self.t_end < simulation.t:
                 raise ArgumentError(f"sweep: t_end is {self.t_end:g}, before the start. Give a later time.")
             driver = simulation._driver

@@ -128,7 +128,7 @@ class Experiment:
             )
         self.cost = None if cost is None else checks.function(cost, f"{name}: cost", "cost(result)")
         self.t_end = checks.number(t_end, f"{name}: t_end")
-        self.options = {"engine": "python"} | simulation_options(name, options, owner)
+        self.options: dict[str, Any] = {"engine": "python", **simulation_options(name, options, owner)}
 
     def exact(self) -> Trial:
         """The run under the exact controller, which takes no time to compute. It must not fail."""

@@ -178,3 +178,17 @@ def test_a_simulation_can_go_on_after_a_stop(engine):
     assert (run.t, run.result.status) == (pytest.approx(np.pi), "stopped")
     run.advance(5)
     assert_array_equal(run.result["seen"], [0, 0, 0, 0, 1, 1])
+
+
+@pytest.mark.parametrize("floor", [100.0, 1e6])
+def test_a_ball_does_not_sink_into_the_rounding_of_a_high_floor(floor):
+    bounce = sf.Event(lambda t, x, u: x[0] - floor, direction=-1, reset=lambda t, x, u: (x[0], -0.5 * x[1]))
+    with pytest.raises(sf.ZenoError) as caught:
+        wired(ball=blocks.ODE(lambda t, x, u: (x[1], -2), [floor + 1, 0], 0, events=[bounce])).simulate(20)
+    assert caught.value.t == pytest.approx(3, abs=1e-3)
+
+
+def test_a_guard_that_returns_a_truth_value_is_refused(engine):
+    ramp = blocks.ODE(lambda t, x, u: 1.0, 0.0, 0, events=[sf.Event(lambda t, x, u: x[0] > 1)])
+    with pytest.raises(sf.SimulationError, match="crosses zero"):
+        wired(x=ramp).simulate(2, engine=engine)

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
+import safeflow as sf
 from safeflow import blocks
 from wiring import wired
 
@@ -50,3 +51,18 @@ def test_a_large_stiff_chain_uses_its_sparsity():
 def test_a_steep_but_smooth_function_is_stiff_and_not_chattering():
     d = wired(x=blocks.ODE(lambda t, x, u: 0.5 - np.tanh(1e6 * x), 1.0, 0))
     assert d.simulate(10)["x"][-1] == pytest.approx(np.arctanh(0.5) / 1e6, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "rk45", "radau", "bdf"])
+def test_sliding_is_reported_under_every_adaptive_method(method):
+    with pytest.raises(sf.ZenoError, match="x chatters") as caught:
+        wired(x=blocks.ODE(lambda t, x, u: -np.sign(x), 1.0, 0)).simulate(2, method=method)
+    assert caught.value.t == pytest.approx(1, abs=1e-4)
+
+
+def test_a_run_that_crawls_ends_with_a_report():
+    twisting = blocks.ODE(lambda t, x, u: (x[1], -2 * np.sign(x[0]) - np.sign(x[1])), [1, 0], 0)
+    with pytest.raises(sf.ZenoError, match="x holds the run back.*max_ticks") as caught:
+        wired(x=twisting).simulate(20, dt=1, engine="python")
+    # Each half turn is sqrt(3) times shorter than the last.
+    assert caught.value.t == pytest.approx(4 * np.sqrt(2) / (3 - np.sqrt(3)), abs=1e-3)

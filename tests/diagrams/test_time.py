@@ -2,6 +2,7 @@ import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
 
 import safeflow as sf
 from safeflow import blocks
@@ -211,3 +212,15 @@ def test_a_run_past_a_limit_is_refused_with_the_setting_that_lifts_it(parts, opt
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(sf.SafeflowError, match=message):
         wired(step=blocks.Step()).simulate(**{"t_end": 1, **options})
+
+
+def test_exact_advance_copes_with_a_badly_scaled_realisation():
+    _, poles, gain = signal.butter(8, 1000, analog=True, output="zpk")
+    result = wired("u lowpass", u=blocks.Step(), lowpass=ct.zpk([], poles, gain)).simulate(0.05, dt=1e-3)
+    residues = [gain / (pole * np.prod(pole - np.delete(poles, i))) for i, pole in enumerate(poles)]
+    assert_allclose(result["lowpass"], 1 + (np.exp(np.outer(result.t, poles)) @ residues).real, atol=1e-12)
+
+
+def test_before_its_first_tick_a_plant_gives_the_output_of_its_state(engine):
+    system = ct.nlsys(lambda t, x, u, p: x, lambda t, x, u, p: 2 * x, inputs=0, outputs=1, states=1, dt=1)
+    assert wired(plant=blocks.Plant(system, 3)).simulate(0.7, t_start=0.5, engine=engine)["plant"][0] == 6

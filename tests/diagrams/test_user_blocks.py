@@ -162,3 +162,10 @@ def test_mistakes_in_a_blocks_definition_are_explained():
         wired(b=Forgetful())
     with pytest.raises(sf.SafeflowError, match="direction"):
         sf.Event(np.sin, direction=2)
+
+
+def test_a_function_with_other_arguments_is_refused_at_once():
+    with pytest.raises(
+        sf.ArgumentError, match=r"ODE: f must be a function of \(t, x, u\); this one takes \(t, x\)"
+    ):
+        blocks.ODE(lambda t, x: -x, 1.0)
