@@ -49,7 +49,13 @@ class UserFunction:
             result = np.array(value)
         except ValueError:
             result = np.array(None)
-        if result.dtype.kind not in "biuf":
+        if result.dtype.kind == "b":
+            # As numbers, True would be a broken constraint and False one that holds.
+            raise ShapeError(
+                f"{self.name} returned {value!r:.80}; it must return real numbers. For the constraint "
+                "a <= b, return a - b."
+            )
+        if result.dtype.kind not in "iuf":
             raise ShapeError(f"{self.name} returned {value!r:.80}; it must return real numbers.")
         return result.astype(float, copy=False)
 

@@ -13,6 +13,7 @@ from ..numerics.errors import InfeasibleError, SolverError
 from ..numerics.matrices import Matrix
 from ..numerics.projection import Projection
 from ..numerics.sparse_projection import SparseProjection
+from ._cuts import Cuts
 from ._kkt import solve_kkt
 from ._metric import MetricProjection
 from ._region import Region
@@ -21,6 +22,9 @@ BACK_ENDS = ("auto", "daqp", "osqp")
 
 # A fifth of the promised 1e-12, so that users' own rounding cannot take a point past the promise.
 _ROUNDING = 2e-13
+
+# Passes of `restore`: before it keeps cuts, and in all for a polyhedron and for a curved set.
+_PLAIN_PASSES, _MOST_PASSES, _MOST_CURVED_PASSES = 30, 100, 600
 
 
 class Envelope(NamedTuple):
@@ -46,6 +50,7 @@ class Geometry:
         large = self.size > matrices.DENSE_LIMIT
         thin = matrices.is_sparse(region.linear.A) or 20 * region.linear.c.size < self.size
         self.sparse = qp == "osqp" or (qp == "auto" and large and thin)
+        self._kind = SparseProjection if self.sparse else Projection
         self._projections: dict[str, Projection | MetricProjection] = {}
         self._placed: set[str] = set()
         self._counts: list[int] = []
@@ -140,10 +145,9 @@ class Geometry:
     def _projection(self, purpose: str, normals: Matrix) -> Projection | MetricProjection:
         """The QP model for one purpose, so that each keeps an active set of its own."""
         if purpose not in self._projections:
-            kind = SparseProjection if self.sparse else Projection
             weighted = purpose == "field" and self.metric is not None
             self._projections[purpose] = (
-                MetricProjection(kind, normals, self.metric) if weighted else kind(normals)
+                MetricProjection(self._kind, normals, self.metric) if weighted else self._kind(normals)
             )
         elif self.region.curves:
             self._projections[purpose].set_rows(normals)
@@ -323,7 +327,8 @@ class Geometry:
             return 0.0
         lower, upper, levels = envelope or (self.lower, self.upper, 0.0)
         start = x.copy()
-        for attempt in range(100):
+        cuts = None
+        for attempt in range(_MOST_CURVED_PASSES if self.region.curves else _MOST_PASSES):
             simplex.clip(x, lower, upper)
             rows = self.rows(x) - levels
             excess = self._excess(rows)
@@ -337,11 +342,22 @@ class Geometry:
             if settled or (excess <= tolerances).all():
                 start -= x
                 return math.sqrt(start.dot(start))
-            projection = self._projection("restore", normals)
+            if attempt < _PLAIN_PASSES or not self.region.curves:
+                projection = self._projection("restore", normals)
+            else:
+                cuts = cuts or Cuts(x, self.right.size)
+                normals, rows, tolerances = cuts.join(x, normals, rows, tolerances)
+                # Cuts are dense and nearly parallel, which OSQP solves slowly and roughly.
+                projection = (self._kind if self.size > matrices.DENSE_LIMIT else Projection)(normals)
             slack = np.concatenate([np.zeros(self.size), tolerances / 2])
             projection.set_sides(*self.sides(lower - x, upper - x, -rows), slack)
             try:
                 x += projection(np.zeros(self.size), careful=attempt % 3 == 2)
             except InfeasibleError:
-                break
+                raise self._empty() from None
+        if self.region.curves:
+            raise SolverError(
+                "No point of the set was found: it is empty, or far longer than it is wide. Loosen a "
+                "constraint, or scale the unknowns alike."
+            )
         raise self._empty()

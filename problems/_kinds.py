@@ -10,7 +10,7 @@ from ..numerics import checks, differences, matrices
 from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
 from ._functions import UserFunction
-from ._sets import Product, Set, checked_set
+from ._sets import Product, Set, checked_set, lopsided
 from ._vi import VI, Affine
 
 
@@ -39,7 +39,7 @@ def _own_gradient(
 class Minimization(_Descent):
     """Minimise ``cost(x)`` over C. F is the gradient, and the safe flow is then the safe gradient flow.
 
-    If the cost is not convex, the flows find a local solution.
+    If the cost is not convex, a solution is a stationary point, which need not be the least.
 
     Parameters
     ----------
@@ -82,7 +82,8 @@ class QP(VI):
     Parameters
     ----------
     P : array_like or sparse matrix
-        Symmetric, with both triangles filled.
+        Symmetric, with both triangles filled. Unless it is positive semidefinite, a solution is only a
+        stationary point.
     q : float or array_like
         The linear term.
     C : Set, optional
@@ -100,7 +101,7 @@ class QP(VI):
 
     def __init__(self, P: Any, q: ArrayLike = 0.0, C: Set | None = None, *, E: Any = None) -> None:
         P = matrices.checked(P, "QP: P")
-        if P.shape[0] != P.shape[1] or matrices.largest(P - P.T) > 1e-9 * matrices.largest(P):
+        if P.shape[0] != P.shape[1] or lopsided(P):
             raise ArgumentError(
                 "QP: P must be square and symmetric. If it holds one triangle, fill in the other; "
                 "for an operator that is not a gradient, use VI(Affine(M, q), C)."
@@ -215,7 +216,13 @@ class NashGame(_Descent):
         C = Product(*own, sizes=[part.size or 1 for part in own] if sizes is None else sizes)
         stops = np.cumsum(C._sizes).tolist()
         self._stretches = [range(stop - size, stop) for stop, size in zip(stops, C._sizes, strict=True)]
-        whole = C if shared is None else C & checked_set(shared, "NashGame: shared")
+        common = checked_set(shared, "NashGame: shared")
+        if common.size not in (None, C.size):
+            raise ArgumentError(
+                f"NashGame: shared has {common.size} elements, but the players have {C.size} actions in all. "
+                "Give the number of each player's in sizes=."
+            )
+        whole = C if shared is None else C & common
         self._descend([*self._costs, *self._given], whole, None)
 
     def _gradient(self, x: Array, p: Array | None) -> Array:

@@ -24,6 +24,11 @@ def agreed(sizes: Iterable[int | None], what: str) -> int | None:
     return known[0] if known else None
 
 
+def lopsided(P: Matrix) -> bool:
+    """Whether a user's square matrix differs from its transpose by more than a calculation would leave."""
+    return matrices.largest(P - P.T) > 1e-9 * matrices.largest(P)
+
+
 def checked_set(value: Any, name: str) -> "Set":
     """`value` if it is a set; the whole space for None."""
     if value is None:
@@ -61,7 +66,7 @@ class Set(Recipe):
     _parameter_size: int | None = None
 
     def _region(self, size: int) -> Region:
-        raise NotImplementedError
+        raise ArgumentError("Set is only the base of the sets. For one of your own, use Constraints(g).")
 
     def __and__(self, other: "Set") -> "Set":
         return Intersection(self, other)
@@ -69,6 +74,8 @@ class Set(Recipe):
     def _geometry_for(self, x: ArrayLike, p: ArrayLike | None, method: str) -> tuple[Geometry, Array]:
         name = f"{type(self).__name__}.{method}"
         point = checks.vector(x, f"{name}: x", self.size)
+        if not point.size:
+            raise ArgumentError(f"{name}: x is empty. Give a point with at least one element.")
         geometry = Geometry(self._region(point.size))
         geometry.move(checked_parameter(p, self, name))
         return geometry, point
@@ -264,8 +271,9 @@ class Ellipsoid(Set):
     def __init__(self, P: Any, center: ArrayLike = 0.0) -> None:
         P = matrices.checked(P, "Ellipsoid: P")
         self.size = P.shape[0]
-        square = P.shape[0] == P.shape[1] and matrices.largest(P - P.T) <= 1e-9 * matrices.largest(P)
-        if not square or matrices.least_eigenvalue(P) < -1e-12 * matrices.largest(P):
+        if P.shape[1] != self.size or not self.size:
+            raise ArgumentError(f"Ellipsoid: P has shape {P.shape}; give a square matrix.")
+        if lopsided(P) or matrices.least_eigenvalue(P) < -1e-12 * matrices.largest(P):
             raise ArgumentError(
                 "Ellipsoid: P must be symmetric and positive semidefinite, or the set is not convex."
             )

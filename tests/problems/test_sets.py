@@ -111,3 +111,29 @@ def test_a_gradient_is_found_at_the_edge_of_the_costs_domain():
 def test_bad_input_is_named(build, error, words):
     with pytest.raises(error, match=words):
         build()
+
+
+@pytest.mark.parametrize(("size", "condition"), [(2, 1e3), (5, 1e6), (30, 1e4)])
+def test_a_narrow_ellipsoid_is_not_taken_for_empty(size, condition):
+    rng = np.random.default_rng(0)
+    weights, axes = np.geomspace(1, condition, size), np.linalg.qr(rng.normal(size=(size, size)))[0]
+    # A point of the boundary is the nearest to every point along its normal.
+    nearest = rng.normal(size=size) / weights
+    nearest /= np.sqrt(weights @ nearest**2)
+    found = Ellipsoid(axes * weights @ axes.T).project(axes @ (nearest + 5 * weights * nearest))
+    assert_allclose(found, axes @ nearest, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: Constraints(lambda x: x @ x <= 1).project([3, 0]), "return a - b"),
+        (lambda: Box(0, 1).project([]), "x is empty"),
+        (lambda: Ellipsoid([1, 2]), "square matrix"),
+        (lambda: problems.Set().project([1]), "use Constraints"),
+        (lambda: problems.NashGame([sum, sum], shared=Simplex(3)), "sizes="),
+    ],
+)
+def test_what_describes_no_set_or_no_point_is_refused(call, message):
+    with pytest.raises(sf.ArgumentError, match=message):
+        call()
