@@ -14,7 +14,7 @@ from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError, LimitError
 from ._geometry import Geometry
 from ._region import Curve, Region, Rows, region
-from ._sets import Set, checked_set
+from ._sets import Set, checked_set, lopsided
 from ._vi import VI, Affine
 
 _MOST_ENTRIES = 1e8
@@ -31,7 +31,7 @@ def weight(value: Any, name: str, size: int, *, definite: bool = True) -> Array:
         if given.ndim < 2
         else checks.matrix(given, name, size, size)
     )
-    if matrices.largest(W - W.T) > 1e-9 * matrices.largest(W):
+    if lopsided(W):
         raise ArgumentError(f"{name} must be symmetric. If it holds one triangle, fill in the other.")
     if definite and (least := matrices.least_eigenvalue(W)) < -1e-9 * matrices.largest(W):
         raise ArgumentError(f"{name} has the eigenvalue {least:.3g}; give a positive semidefinite weight.")
@@ -48,9 +48,9 @@ def stage_region(value: Any, name: str, size: int) -> Region:
     return given._region(size)
 
 
-def check_size(owner: str, horizon: int, states: int, inputs: int) -> None:
-    """Refuse a horizon whose dense predictions would exhaust the memory."""
-    if horizon**2 * (states + inputs) * inputs > _MOST_ENTRIES:
+def check_size(owner: str, horizon: int, rows: int, columns: int) -> None:
+    """Refuse dense matrices that would exhaust the memory, with these `rows` and `columns` for each stage."""
+    if horizon**2 * rows * columns > _MOST_ENTRIES:
         raise LimitError(
             f"{owner}: horizon={horizon} needs dense matrices of more than {_MOST_ENTRIES:g} numbers. "
             "Shorten it, or write a sparse QP and give RecedingHorizon its first_input and shift."
@@ -183,10 +183,14 @@ class Stages:
                     labels: list[Label] = [((kind, i), k, j) for j in range(count)]
                     self._curves.append(_Group(T, np.zeros(count), labels, soft, curve))
 
+    @property
+    def slacks(self) -> list[Label]:
+        """The labels of the soft rows."""
+        return [label for group in self._rows + self._curves if group.soft for label in group.labels]
+
     def assemble(self, slack_unit: float) -> tuple[Region, list[Label], list[Label]]:
         """The set, and the labels of the plan and the multipliers. A slack of 1 eases by `slack_unit`."""
-        n = len(self.labels)
-        slacks = [label for group in self._rows + self._curves if group.soft for label in group.labels]
+        n, slacks = len(self.labels), self.slacks
         size, column = n + len(slacks), {label: n + i for i, label in enumerate(slacks)}
 
         def split(group: _Group) -> tuple[Array, Array, Array]:

@@ -114,7 +114,7 @@ class LQGame(HorizonProblem):
         if not all(widths):
             raise ArgumentError(f"LQGame: B[{widths.index(0)}] has no column. Give each player an input.")
         players, m, starts = len(Bs), sum(widths), np.cumsum([0, *widths]).tolist()
-        check_size("LQGame", N, n, m)
+        check_size("LQGame", N, n + m, m)
         Qs, zero_sum = _state_weights(Q, "Q", n, players)
         Qfs, alike = (Qs, zero_sum) if Qf is None else _state_weights(Qf, "Qf", n, players)
         if alike != zero_sum:

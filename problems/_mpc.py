@@ -82,8 +82,9 @@ class MPC(HorizonProblem):
 
         |z(N) - z*|²_Qf + Σ (|z - r|²_Q + |u - u*|²_R + |u - previous u|²_R_rate)
 
-    The sum is over stages 0 to N - 1. ``(z*, u*)`` is the steady state that meets the reference r, in the
-    sense of least squares, so that a constant reference is tracked with no offset.
+    The sum is over stages 0 to N - 1. For a reference r of the output, ``(z*, u*)`` is the steady state whose
+    output is nearest to r under Q. For one of the state, z* is r, and u* comes nearest to holding it. So a
+    constant reference at which the plant can rest is tracked with no offset.
 
     The unknown is the inputs in time order, then any slacks. F is half the gradient. The parameter is the
     state z, then the reference if there is one, then the previous input if there is a `R_rate` or a
@@ -151,7 +152,6 @@ class MPC(HorizonProblem):
     ) -> None:
         A, B, C, D, self._period = _sampled(sys, period)
         (n, m), N = B.shape, checks.count(horizon, "MPC: horizon")
-        check_size("MPC", N, n, m)
         moves = N if control_horizon is None else checks.count(control_horizon, "MPC: control_horizon")
         if moves > N:
             raise ArgumentError(f"MPC: control_horizon is {moves}; give at most the horizon, {N}.")
@@ -165,8 +165,11 @@ class MPC(HorizonProblem):
         self._output = np.hstack([C, D])
         self._tracked = self._output if reference == "output" else np.eye(n, n + m)
         width = len(self._tracked)
-        self._steady = _steady_state(A, B, self._tracked if reference == "output" else None)
+        check_size("MPC", N, max(n, width) + m, m + width * preview)
         self._Q, self._R = weight(Q, "MPC: Q", width), weight(R, "MPC: R", m)
+        self._steady = (
+            _steady_output(A, B, self._output, self._Q) if reference == "output" else _steady_state(A, B)
+        )
         self._R_rate = weight(0.0 if R_rate is None else R_rate, "MPC: R_rate", m)
         self._input_region = stage_region(input_set, "MPC: input_set", m)
         self._state_region = stage_region(state_set, "MPC: state_set", n)
@@ -202,6 +205,8 @@ class MPC(HorizonProblem):
         stages.constrain("output", self._output_region, self._output @ both, soft=eased, measured=True)
         terminal = stage_region(terminal_set, "MPC: terminal_set", n)
         stages.constrain("terminal", terminal, offsets[-1:, :n], soft=eased)
+        unknowns = -(-(size + len(stages.slacks)) // N)
+        check_size("MPC", N, unknowns, unknowns)
         self._pose((hessian + hessian.T)[:size] / 2, stages, inputs[0], soft)
 
     def _closed_loop_cost(self, parameters: Array, inputs: Array) -> float:
@@ -217,15 +222,26 @@ class MPC(HorizonProblem):
         return max(worst_violation(self._state_region, states), worst_violation(self._output_region, outputs))
 
 
-def _steady_state(A: Array, B: Array, output: Array | None) -> Array:
-    """The matrix that takes a reference for the `output`, or else for the state, to ``(z*, u*)``."""
-    from scipy.linalg import null_space
-
+def _steady_state(A: Array, B: Array) -> Array:
+    """The matrix that takes a reference for the state to ``(z*, u*)``."""
     identity = np.eye(len(A))
-    if output is None:
-        return np.vstack([identity, np.linalg.pinv(B, rcond=1e-12) @ (identity - A)])
-    at_rest = null_space(np.hstack([A - identity, B]))
+    return np.vstack([identity, np.linalg.pinv(B, rcond=1e-12) @ (identity - A)])
+
+
+def _steady_output(A: Array, B: Array, output: Array, Q: Array) -> Array:
+    """The matrix that takes a reference for the `output` to ``(z*, u*)``."""
+    from scipy.linalg import null_space, orth
+
+    at_rest = null_space(np.hstack([A - np.eye(len(A)), B]))
     # Gains within rounding of 0, as of a plant with a zero at 1, must not be inverted.
     gain = output @ at_rest
     gain[np.abs(gain) <= 1e-12 * np.abs(output).max(axis=1, keepdims=True, initial=0.0)] = 0.0
-    return at_rest @ np.linalg.pinv(gain, rcond=1e-12)
+    steady, reachable = at_rest @ np.linalg.pinv(gain, rcond=1e-12), orth(gain, rcond=1e-12)
+    if reachable.shape[1] in (0, len(Q)):
+        return steady
+    # Not every reference can be met, so Q decides which outputs give way.
+    missed = np.eye(len(Q)) - reachable @ reachable.T
+    weights, axes = np.linalg.eigh(reachable.T @ Q @ reachable)
+    felt = weights > 1e-12 * np.abs(Q).max()
+    ways = reachable @ axes[:, felt]
+    return steady + steady @ (ways / weights[felt]) @ ways.T @ Q @ missed

@@ -141,3 +141,33 @@ def test_a_slack_costs_what_the_docstring_says():
 def test_bad_arguments_are_refused_with_the_cure(changes, message):
     with pytest.raises(sf.ArgumentError, match=message):
         MPC(**{"sys": SAMPLED, "Q": 1, "R": 1, "horizon": 4} | changes)
+
+
+def test_a_small_terminal_ball_is_reached():
+    sys, z = ct.c2d(ct.ss(np.eye(3, k=1), [[0], [0], [1]], np.eye(3), 0), 0.2), [2.0, 0, 0]
+    mpc = MPC(sys, Q=0, R=1, horizon=10, terminal_set=problems.Ball(radius=0.01))
+    inputs = solve(mpc, z)
+    last = states(sys, z, inputs)[-1]
+    # The least effort ends on the sphere, and points against the gradient of the distance.
+    gradient = np.array([states(sys, [0, 0, 0], unit)[-1] @ last for unit in np.eye(10)])
+    assert np.linalg.norm(last) == pytest.approx(0.01)
+    np.testing.assert_allclose(
+        inputs / np.linalg.norm(inputs), -gradient / np.linalg.norm(gradient), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(("Q", "level"), [([1, 0], 1.0), ([3, 1], 0.75), ([0, 1], 0.0), ([0, 0], 0.5)])
+def test_the_weights_decide_between_references_that_cannot_both_be_met(Q, level):
+    # At rest both outputs are 5u. The plant stays at the level that is nearest to (1, 0) under Q.
+    sys = ct.ss([[0.9, 0.1], [0, 0.8]], [[0], [1]], np.eye(2), 0, 1.0)
+    mpc = MPC(sys, Q=Q, R=1, horizon=200, reference="output")
+    assert solve(mpc, [level, level], [1, 0])[0] == pytest.approx(level / 5, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options", [{"reference": "state", "preview": True}, {"state_set": Box(-1, 1), "soft": 1.0}]
+)
+def test_previews_and_slacks_count_towards_the_limit_on_size(options):
+    sys = ct.ss(0.5 * np.eye(40), np.ones((40, 1)), np.eye(1, 40), 0, 1.0)
+    with pytest.raises(sf.LimitError, match="horizon=260"):
+        MPC(sys, Q=1, R=1, horizon=260, **options)
