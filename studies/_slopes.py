@@ -1,37 +1,76 @@
 """Derivatives of functions that may have corners, and of unknown scale."""
 
+import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics.checks import Array
 from ..numerics.instants import ROUNDING
 
-_STEPS = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
+_SHORT = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
+_LONG = (1e-1, 1e-2, 1e-3, 1e-4)
+
+
+class _Difference(NamedTuple):
+    """The mean of the slopes ahead and behind, and the first less the second."""
+
+    step: float
+    slope: Array
+    bend: Array
+
+
+def _agree(long: _Difference, short: _Difference, tolerance: Array | float) -> np.ndarray:
+    """Where two differences give one slope, and their bends point to no corner at a step of 0."""
+    corner = (long.step * short.bend - short.step * long.bend) / (long.step - short.step)
+    return np.maximum(np.abs(long.slope - short.slope), np.abs(corner) / 10) <= tolerance * np.abs(
+        short.slope
+    )
 
 
 def slope_or_nan(function: Callable[[float], Array], x: float) -> Array:
     """The derivative of each element at `x`, or NaN at a corner, a jump or the edge of the domain.
 
-    A central difference is taken once a far shorter one confirms it, so a corner nearby does not spoil it.
+    A central difference is taken once a shorter one confirms it. Short steps pass between corners nearby.
+    Long ones rise above the rounding of large terms that cancel, as forces do at an equilibrium.
     """
     with np.errstate(all="ignore"):
         centre = function(x)
         found = np.full(centre.size, np.nan)
-        slopes, bends = [], []
-        for relative in _STEPS:
+
+        def difference(relative: float) -> _Difference:
             h = (x + relative * max(1.0, abs(x))) - x
             ahead, behind = (function(x + h) - centre) / h, (centre - function(x - h)) / h
-            slopes.append((ahead + behind) / 2)
-            bends.append(np.abs(ahead - behind))
-            if len(slopes) > 1:
-                noise = ROUNDING * (np.abs(centre) + np.abs(slopes[-1] * x)) / h
-                agrees = np.abs(slopes[-1] - slopes[-2]) <= 1e-6 * np.abs(slopes[-1]) + noise
-                # Terms that cancel within the function leave more rounding than its value shows.
-                smooth = bends[-1] <= 0.1 * bends[-2] + 1e-5 * np.abs(slopes[-1]) + noise
-                found = np.where(np.isnan(found) & agrees & smooth, slopes[-2], found)
-                if not np.isnan(found).any():
-                    return found
+            return _Difference(h, (ahead + behind) / 2, ahead - behind)
+
+        def take(slope: Array | float, where: np.ndarray) -> None:
+            np.copyto(found, slope, where=where & np.isnan(found))
+
+        shorts = [difference(relative) for relative in _SHORT[:2]]
+        take(shorts[0].slope, _agree(shorts[0], shorts[1], 1e-6))
+        if not np.isnan(found).any():
+            return found
+        shorts += map(difference, _SHORT[2:])
+        longs = [difference(relative) for relative in _LONG]
+        # The shortest step may change nothing because it is lost in rounding, or because it is in a narrow
+        # dead zone. Only in a dead zone does the same step, taken a little way off, show the slope there.
+        still, aside, h = (
+            (shorts[-1].slope == 0) & (shorts[-1].bend == 0),
+            x + longs[-1].step,
+            shorts[-1].step,
+        )
+        slope_aside = (function(aside + h) - function(aside)) / h
+        take(0.0, still & (np.abs(slope_aside / longs[-1].slope - 1) < 0.5))
+        pairs = list(itertools.pairwise(longs + shorts))
+        for tolerance, (long, short) in itertools.product((1e-6, 1e-4, 1e-2 * still), pairs):
+            take(short.slope, _agree(long, short, tolerance) & (short.slope != 0))
+        for long, short in itertools.pairwise(shorts):
+            noise = ROUNDING * (np.abs(centre) + np.abs(short.slope * x)) / short.step
+            agrees = np.abs(short.slope - long.slope) <= 1e-6 * np.abs(short.slope) + noise
+            smooth = np.abs(short.bend) <= 0.1 * np.abs(long.bend) + 1e-5 * np.abs(short.slope) + noise
+            take(long.slope, agrees & smooth)
         # Such as x |x| at 0, whose differences shrink with the step.
-        vanishes = np.abs(slopes[-1]) + bends[-1] <= 1e-3 * (np.abs(slopes[0]) + bends[0])
-    return np.where(np.isnan(found) & vanishes, 0.0, found)
+        first, last = (np.abs(d.slope) + np.abs(d.bend) for d in (shorts[0], shorts[-1]))
+        take(0.0, last <= 1e-3 * first)
+    return found

@@ -225,3 +225,11 @@ def test_other_rates_and_delays_off_the_path_do_not_matter():
 def test_a_mistake_names_its_cure(call, message):
     with pytest.raises(sf.SafeflowError, match=message):
         call()
+
+
+@pytest.mark.parametrize("weight", [1e2, 1e4, 1e5, 1e6, 1e7])
+def test_slopes_survive_large_forces_that_cancel(weight):
+    d = sf.Diagram()
+    d.export_input("push", d.add("mass", blocks.ODE(lambda t, x, u: (weight + u - np.sin(x)) - weight, x0=0)))
+    model = sf.linearize(d, "push", "mass")
+    assert_allclose([model.A.item(), model.B.item()], [-1, 1], rtol=1e-5)
