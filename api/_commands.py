@@ -20,6 +20,7 @@ from .numerics import checks
 from .numerics.errors import ArgumentError, FileError, Interrupted, LimitError, SimulationError
 from .numerics.files import check_writable, replacing
 from .studies._cases import MAX_RUNS
+from .studies._sweep import check_end
 
 NUMBER_SETTINGS = {
     "t_end": "the end of the run",
@@ -61,7 +62,7 @@ def _assignment(text: str, option: str, reader: Reader, many: bool = False) -> t
 
     if not many:
         return name, reader.value(parsed(value), (option, name))
-    if span := re.fullmatch(r"([-+.\de]+):([-+.\de]+):(\d{1,18})", value):
+    if span := re.fullmatch(r"([-+.\deE]+):([-+.\deE]+):(\d{1,18})", value):
         if int(span[3]) > MAX_RUNS:
             raise LimitError(f"{option} {name} asks for {span[3]} runs. Give at most {MAX_RUNS}.")
         first, last = (checks.number(parsed(end), f"{option} {name}") for end in span.groups()[:2])
@@ -156,10 +157,7 @@ def check(options: Namespace) -> None:
     t_end = settings.pop("t_end", None)
     with Simulation(diagram, **settings) as simulation:
         if t_end is not None:
-            if checks.number(t_end, "t_end") < simulation.t:
-                raise ArgumentError(
-                    f"t_end is {t_end:g}, before the start at {simulation.t:g}. Give a later time."
-                )
+            check_end(simulation, checks.number(t_end, "t_end"))
             simulation._driver.pacing.check(simulation.t, t_end)
     say(f"{diagram}\n{options.model}: no mistakes found")
 
@@ -188,7 +186,13 @@ def sweep(options: Namespace) -> int:
     diagram, settings, reader = _open(options)
     _require_end(settings, options.model)
     _check_output(options.out, (".csv",), "--out")
-    grid = dict(_assignment(text, "--vary", reader, many=True) for text in options.vary)
+    grid: dict[str, Any] = {}
+    for name, values in (_assignment(text, "--vary", reader, many=True) for text in options.vary):
+        if name in grid:
+            raise ArgumentError(
+                f"--vary {name} is given twice. Give all its values once, with commas between."
+            )
+        grid[name] = values
     runs = studies.sweep(
         diagram,
         grid,

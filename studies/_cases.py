@@ -21,10 +21,17 @@ def _is_random(values: Any, sampling: bool) -> bool:
 def _draws(name: str, values: Any, samples: int, seed: int) -> list[Any]:
     # A stream for each name, so that more samples or more parameters leave the earlier values as they were.
     rng = np.random.default_rng([seed, *hashlib.sha256(name.encode()).digest()])
-    if hasattr(values, "rvs"):
-        return [values.rvs(random_state=rng) for _ in range(samples)]
-    if callable(values):
-        return [values(rng) for _ in range(samples)]
+    if hasattr(values, "rvs") or callable(values):
+        try:
+            return [
+                values.rvs(random_state=rng) if hasattr(values, "rvs") else values(rng)
+                for _ in range(samples)
+            ]
+        except (TypeError, ValueError) as error:
+            raise ArgumentError(
+                f"sweep: cannot draw {name}: {error}. Give a distribution with its parameters, as in "
+                "stats.gamma(2), or a function of a generator, as in lambda rng: rng.normal()."
+            ) from error
     ends = checks.array(values, f"sweep: the range of {name}")
     if len(ends) != 2 or (ends[0] > ends[1]).any():
         raise ArgumentError(f"sweep: the range of {name} must be (low, high). For a grid, give a list.")

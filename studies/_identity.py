@@ -7,11 +7,16 @@ made. Users' functions count with their code and with the data that they refer t
 import dis
 import functools
 import hashlib
+import numbers
+import operator
 import os
 import sys
 import sysconfig
 import types
+from collections import deque
 from collections.abc import Mapping
+from datetime import date, timedelta
+from inspect import ismemberdescriptor
 from typing import Any
 
 import numpy as np
@@ -21,6 +26,10 @@ from ..numerics.jit import _references
 from ..numerics.signatures import Recipe
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_PLAIN = (numbers.Number, str, bytes, range, slice, os.PathLike, date, timedelta, operator.itemgetter)
+_TABLES = "scipy.interpolate"
+# Of a cached function, a vectorised one, and a frozen distribution.
+_DEFINING = ("__wrapped__", "pyfunc", "dist", "args", "kwds")
 _SYSTEM_PARTS = (
     *("A", "B", "C", "D", "num", "den", "dt", "params", "input_labels", "output_labels"),
     *("syslist", "connect_map", "input_map", "output_map"),
@@ -54,7 +63,7 @@ def _tallies(code: types.CodeType) -> set[str]:
 def _describe(value: Any, outer: tuple[int, ...]) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
-    if value is None or isinstance(value, int | float | complex | str | bytes | range | slice | os.PathLike):
+    if value is None or isinstance(value, _PLAIN):
         return repr(value)
     if id(value) in outer:
         return "itself"
@@ -65,7 +74,7 @@ def _describe(value: Any, outer: tuple[int, ...]) -> Any:
         return sorted(repr(_describe(item, inner)) for item in value)
     if isinstance(value, Mapping):
         return [(_describe(key, inner), _describe(item, inner)) for key, item in value.items()]
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple | deque | np.ndarray):
         return [_describe(item, inner) for item in (value.flat if isinstance(value, np.ndarray) else value)]
     return _describe(_parts(value), inner)
 
@@ -78,6 +87,8 @@ def _parts(value: Any) -> Any:
         return value.__func__, value.__self__
     if isinstance(value, functools.partial):
         return value.func, value.args, value.keywords
+    if isinstance(value, types.BuiltinMethodType) and isinstance(value.__self__, np.ndarray | dict):
+        return value.__name__, value.__self__
     if isinstance(value, types.ModuleType | np.ufunc | types.BuiltinFunctionType):
         return value.__name__
     if isinstance(value, type | types.FunctionType) and _is_library(value):
@@ -115,10 +126,12 @@ def _contents(value: Any) -> Any:
         entries = value.tocoo()
         return entries.shape, entries.coords, entries.data
     if hasattr(value, "to_numpy"):
-        return value.to_numpy()
+        return value.to_numpy(), [axis.to_numpy() for axis in getattr(value, "axes", ())]
     if hasattr(value, "py_func"):
         return value.py_func
-    held = getattr(value, "__dict__", {})
-    if _is_library(type(value)) and not isinstance(value, types.SimpleNamespace):
-        return {key: item for key, item in held.items() if isinstance(item, np.ndarray)}
-    return held
+    held, kind = getattr(value, "__dict__", {}), type(value)
+    if not _is_library(kind) or kind is types.SimpleNamespace or kind.__module__.startswith(_TABLES):
+        slots = [k for base in kind.__mro__ for k, item in vars(base).items() if ismemberdescriptor(item)]
+        return {**held, **{name: getattr(value, name, None) for name in slots if name != "__dict__"}}
+    # The rest of a library's object may be caches, counts and handles, which differ between processes.
+    return {key: item for key, item in held.items() if isinstance(item, np.ndarray) or key in _DEFINING}

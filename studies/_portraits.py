@@ -25,6 +25,14 @@ def _method(solver: Any, name: str) -> Method:
     return solver
 
 
+def _axes(given: Any, name: str) -> "Axes":
+    from matplotlib.axes import Axes
+
+    if not isinstance(given, Axes):
+        raise ArgumentError(f"{name} must be Matplotlib axes, as from plt.subplots(); got {given!r:.60}.")
+    return given
+
+
 def _times(solver: Method, t_end: float) -> Array:
     return np.arange(int(t_end) + 1.0) if solver._counts_iterations else t_end * np.linspace(0, 1, 400) ** 1.5
 
@@ -93,6 +101,8 @@ def phase_portrait(
     paths = [
         solver.trajectory(x0, t, p=p).x for x0 in checks.matrix(starts, "phase_portrait: starts", None, 2)
     ]
+    if not paths:
+        raise ArgumentError("phase_portrait: starts is empty. Give at least one.")
     if window is None:
         points, region = np.vstack(paths), solver.problem._region(2)
         low, high = points.min(axis=0), points.max(axis=0)
@@ -107,7 +117,9 @@ def phase_portrait(
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(5, 5), layout="constrained")[1]
-    _shade(ax, solver.problem.C, frame, p if solver.problem.C._parametric else None)
+    _shade(
+        _axes(ax, "phase_portrait: ax"), solver.problem.C, frame, p if solver.problem.C._parametric else None
+    )
     for path in paths:
         (line,) = ax.plot(*path.T, marker="." if solver._counts_iterations else None)
         ax.plot(*path[0], "o", color=line.get_color(), markersize=5)
@@ -158,7 +170,7 @@ def plot_convergence(
         axes = plt.subplots(2, sharex=True, figsize=(7, 5), layout="constrained")[1]
     if np.shape(axes) != (2,):
         raise ArgumentError("plot_convergence: axes must be a pair of axes.")
-    top, bottom = axes
+    top, bottom = (_axes(ax, "plot_convergence: each of axes") for ax in axes)
     lines = []
     for method, run in zip(methods, runs, strict=True):
         marker = "." if method._counts_iterations else None

@@ -12,6 +12,8 @@ from ..numerics.errors import ArgumentError, suggest
 if TYPE_CHECKING:
     import pandas
 
+OWN_COLUMNS = ("status", "error")
+
 
 class Outcome(NamedTuple):
     """What a worker sends back."""
@@ -58,8 +60,12 @@ class Sweep(Sequence[Run]):
         return len(self._runs)
 
     def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, str):
+        if isinstance(key, int | np.integer | slice):
             return self._runs[key]
+        if not isinstance(key, str):
+            raise ArgumentError(
+                f"give a run's number or a column's name; got {key!r:.60}. To filter, use to_pandas()."
+            )
         table = self.to_pandas()
         if key not in table:
             raise ArgumentError(f"the sweep has no column {key!r}. {suggest(key, table.columns)}")
@@ -83,7 +89,7 @@ class Sweep(Sequence[Run]):
         parts = (
             [run.parameters for run in self._runs],
             measures,
-            {"status": [run.status for run in self._runs], "error": [run.error for run in self._runs]},
+            {name: [getattr(run, name) for run in self._runs] for name in OWN_COLUMNS},
         )
         index = pandas.RangeIndex(len(self), name="run")
         return pandas.concat([pandas.DataFrame(part, index=index) for part in parts], axis=1)

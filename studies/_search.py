@@ -9,7 +9,7 @@ import numpy as np
 
 from ..diagrams import Diagram, Result
 from ..numerics import checks
-from ..numerics.errors import ArgumentError
+from ..numerics.errors import ArgumentError, Interrupted
 from ..numerics.signatures import strict
 from ..solvers._flow import Flow
 from ._anytime import AnytimeStudy
@@ -53,9 +53,7 @@ def _conclude(passed: dict[float, bool], study: AnytimeStudy) -> Search:
     if smallest is None:
         message = f"No t_f from {tried[0]:g} to {tried[-1]:g} met the requirement. Widen bounds, or ask less."
     elif smallest != reliable:
-        rest = (
-            f"All that were tried from {reliable:.4g} on pass." if reliable else "Nor does the upper bound."
-        )
+        rest = f"All that were tried from {reliable:.4g} on pass." if reliable else "The upper bound fails."
         relapse = next(t_f for t_f in tried if t_f > smallest and not passed[t_f])
         message = (
             f"The outcome is not monotone in t_f: {smallest:.4g} meets the requirement, but "
@@ -123,7 +121,7 @@ def smallest_t_f(
     """
     experiment = Experiment(smallest_t_f, loop, block, t_end, cost, options)
     workers = checked_workers("smallest_t_f", workers, progress)
-    checks.function(requirement, "smallest_t_f: requirement", "requirement(trial)")
+    checks.function_of(requirement, "smallest_t_f: requirement", "trial")
     low, high = checks.vector(bounds, "smallest_t_f: bounds", 2)
     if not 0 < low < high:
         raise ArgumentError(f"smallest_t_f: bounds is ({low:g}, {high:g}); give 0 < low < high.")
@@ -146,13 +144,21 @@ def smallest_t_f(
     def receive(number: int, trial: Trial) -> None:
         judge(trial)
 
-    run_each(experiment.run, dict(enumerate(map(task, scan))), receive, workers, progress)
-    rises = [i for i in range(1, len(scan)) if passed[scan[i]] and not passed[scan[i - 1]]]
-    for i in sorted({*rises[:1], *rises[-1:]}):
-        failing, passing = scan[i - 1], scan[i]
+    def bisect(failing: float, passing: float) -> None:
         while passing > ratio * failing:
             middle = math.sqrt(failing) * math.sqrt(passing)
             failing, passing = (
                 (failing, middle) if judge(experiment.run(*task(middle))) else (middle, passing)
             )
-    return _conclude(passed, AnytimeStudy([trials[t_f] for t_f in sorted(trials)], exact))
+
+    def collected() -> AnytimeStudy:
+        return AnytimeStudy([trials[t_f] for t_f in sorted(trials)], exact)
+
+    try:
+        run_each(experiment.run, dict(enumerate(map(task, scan))), receive, workers, progress)
+        rises = [i for i in range(1, len(scan)) if passed[scan[i]] and not passed[scan[i - 1]]]
+        for i in sorted({*rises[:1], *rises[-1:]}):
+            bisect(scan[i - 1], scan[i])
+    except KeyboardInterrupt:
+        raise Interrupted("This exception's result is a study of the trials so far.", collected()) from None
+    return _conclude(passed, collected())

@@ -18,7 +18,7 @@ from ._cases import MAX_RUNS, cases_of
 from ._checkpoints import Checkpoints
 from ._identity import digest
 from ._parallel import checked_workers, describe_failure, run_each, simulation_options
-from ._runs import Outcome, Run, Sweep
+from ._runs import OWN_COLUMNS, Outcome, Run, Sweep
 
 # Seconds of the Python engine: in all, to pay for a first compilation; and in each run, to gain anything.
 _WORTH_COMPILING, _WORTH_A_RUN = 20.0, 0.005
@@ -68,11 +68,21 @@ class _Job:
     def forecast(self, case: dict[str, Any]) -> float:
         """The seconds that the Python engine would need. This makes every check that comes before a run."""
         with Simulation(self.build(case), **self._on("python")) as simulation:
-            if self.t_end < simulation.t:
-                raise ArgumentError(f"sweep: t_end is {self.t_end:g}, before the start. Give a later time.")
+            check_end(simulation, self.t_end)
             driver = simulation._driver
             driver.prepare(self.t_end)
             return driver.pacing.python_seconds(driver.arrays)
+
+
+def check_end(simulation: Simulation, t_end: float) -> None:
+    """Refuse, without running, an end that a whole run would refuse."""
+    if t_end < simulation.t:
+        raise ArgumentError(f"t_end is {t_end:g}, before the start at {simulation.t:g}. Give a later time.")
+    t_eval = simulation._settings.t_eval
+    if t_eval is not None and simulation._driver.pacing.grid(0, t_end).size < t_eval.size:
+        raise ArgumentError(
+            f"t_end is {t_end:g}, before the end of t_eval at {t_eval[-1]:g}. Move one of them."
+        )
 
 
 def _final_values(result: Result) -> dict[str, Any]:
@@ -82,7 +92,7 @@ def _final_values(result: Result) -> dict[str, Any]:
 def _measures(given: Any, case: dict[str, Any]) -> dict[str, Any]:
     measures = {}
     for name, value in (given if isinstance(given, Mapping) else {"value": given}).items():
-        if not isinstance(name, str) or name in case or name in ("status", "error"):
+        if not isinstance(name, str) or name in case or name in OWN_COLUMNS:
             raise ArgumentError(
                 f"sweep: {name!r} cannot name a measure. Give text that names no other column."
             )
@@ -188,7 +198,7 @@ def sweep(
         diagram,
         checks.number(t_end, "sweep: t_end"),
         options,
-        None if measure is None else checks.function(measure, "sweep: measure", "measure(result)"),
+        None if measure is None else checks.function_of(measure, "sweep: measure", "result"),
         checks.flag(keep_results, "sweep: keep_results"),
     )
     cases = cases_of(parameters, samples, seed, max_runs)
@@ -224,6 +234,8 @@ def sweep(
 
 
 def _check_names(diagram: Any, case: dict[str, Any]) -> None:
+    for name in sorted(case.keys() & OWN_COLUMNS):
+        raise ArgumentError(f"sweep: the table has its own column {name!r}. Give the parameter another name.")
     if isinstance(diagram, Diagram):
         return
     try:

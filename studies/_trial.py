@@ -126,7 +126,7 @@ class Experiment:
             raise ArgumentError(
                 f"{name}: this problem has no stage cost. Give cost=, a function of the result."
             )
-        self.cost = None if cost is None else checks.function(cost, f"{name}: cost", "cost(result)")
+        self.cost = None if cost is None else checks.function_of(cost, f"{name}: cost", "result")
         self.t_end = checks.number(t_end, f"{name}: t_end")
         self.options: dict[str, Any] = {"engine": "python", **simulation_options(name, options, owner)}
 

@@ -111,6 +111,9 @@ def test_sweep_tabulates_every_combination_and_reports_failures(cli):
         ("draw loop.toml --out loop.doc", ".svg"),
         ("sweep loop.toml --vary limit.uper=1,2", "Did you mean 'upper'"),
         ("sweep loop.toml --vary limit.upper=1:2:1000000000", "at most"),
+        ("sweep growth.toml --vary rate.value=1,2 --vary rate.value=0", "given twice"),
+        ("sweep growth.toml --vary rate.value=1,2 --t-end 1", "t_eval"),
+        ("check growth.toml --t-end 1", "t_eval"),
         ("demo --out loop.toml", "cannot make the folder"),
     ],
 )
@@ -151,3 +154,8 @@ def test_the_module_runs_as_a_program(cli):
     )
     assert done.returncode == 2
     assert done.stderr.startswith("safeflow: there is no file absent.toml")
+
+
+def test_a_span_may_have_capital_exponents(cli):
+    assert cli("sweep growth.toml --vary rate.value=1E-1:3E-1:3 --out t.csv")[0] == 0
+    np.testing.assert_allclose(pd.read_csv("t.csv")["final y.y"], [0.2, 0.4, 0.6])

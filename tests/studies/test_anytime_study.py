@@ -133,3 +133,16 @@ def test_bad_studies_are_refused_with_the_cure(changes, message):
 def test_bad_searches_are_refused_with_the_cure(changes, message):
     with pytest.raises(sf.ArgumentError, match=message):
         studies.smallest_t_f(**{"loop": loop_of(), "requirement": lambda t: True, "t_end": 2} | changes)
+
+
+def test_an_interrupted_search_keeps_its_trials():
+    def cost(result):
+        if len(costed) == 3:
+            raise KeyboardInterrupt
+        costed.append(result)
+        return 1.0
+
+    costed = []
+    with pytest.raises(sf.Interrupted) as caught:
+        studies.smallest_t_f(loop_of(), lambda trial: True, t_end=2, bounds=(1, 8), points=4, cost=cost)
+    assert [trial.budget for trial in caught.value.result.trials] == pytest.approx([1, 2])

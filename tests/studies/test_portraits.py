@@ -40,3 +40,11 @@ def test_what_cannot_be_drawn_is_named():
         phase_portrait(SafeFlow(VI(Affine(np.eye(3)))), [0, 0])
     with pytest.raises(sf.ArgumentError, match="flow or an iterative method"):
         plot_convergence(Exact(PROBLEM), [0, 0])
+
+
+def test_no_starts_and_wrong_axes_are_refused():
+    flow = SafeFlow(PROBLEM)
+    with pytest.raises(sf.ArgumentError, match="starts is empty"):
+        phase_portrait(flow, np.zeros((0, 2)))
+    with pytest.raises(sf.ArgumentError, match="Matplotlib axes"):
+        phase_portrait(flow, [[1, 1]], ax="left")

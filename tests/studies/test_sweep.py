@@ -1,3 +1,6 @@
+import collections
+import dataclasses
+import functools
 import json
 import os
 import shutil
@@ -5,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+from fractions import Fraction
 from pathlib import Path
 
 import control as ct
@@ -12,7 +16,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import interpolate, stats
 
 import safeflow as sf
 from safeflow import blocks, studies
@@ -272,3 +276,49 @@ def test_the_progress_bar_shows_only_when_wanted(capsys):
 def test_mistakes_are_raised_before_any_run(changes, message):
     with pytest.raises(sf.SafeflowError, match=message):
         small(**changes)
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    k: float
+
+
+HOLDERS = {
+    "fraction": (lambda k: Fraction(1, k), float),
+    "slots": (Slotted, lambda held: held.k),
+    "deque": (lambda k: collections.deque([k]), sum),
+    "method": (lambda k: np.array([k]).dot, lambda held: held([1])),
+    "vectorised": (lambda k: np.vectorize(lambda x: k * x), lambda held: held(1)),
+    "cached": (lambda k: functools.cache(lambda x: k * x), lambda held: held(1)),
+    "index": (lambda k: pd.Series([1, 2], index=[0, k]), lambda held: held.idxmax()),
+    "distribution": (stats.norm, lambda held: held.mean()),
+    "spline": (lambda k: interpolate.CubicSpline([0, 1, 2], [0, k, 1]), lambda held: held(1)),
+    "grid": (lambda k: interpolate.RegularGridInterpolator([[0, k]], [0.0, 1]), lambda held: held([1])),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_a_folder_is_refused_wherever_the_changed_number_is_held(tmp_path, holder):
+    make, read = HOLDERS[holder]
+
+    def run(held):
+        return small(measure=lambda result: read(held), folder=tmp_path)
+
+    used = make(2)
+    assert all(run(held)[0].status == "finished" for held in (used, used, make(2)))
+    with pytest.raises(sf.FileError, match="another measure"):
+        run(make(3))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: small(parameters={"rate.value": stats.gamma}, samples=2), "cannot draw rate.value"),
+        (lambda: small(measure=lambda: 1), "function of \\(result\\)"),
+        (lambda: small(diagram=lambda error: lagged(1), parameters={"error": [1]}), "another name"),
+        (lambda: small()[np.array([True, False])], "to_pandas"),
+    ],
+)
+def test_misuse_of_a_sweep_names_its_cure(call, message):
+    with pytest.raises(sf.ArgumentError, match=message):
+        call()
