@@ -20,7 +20,6 @@ from .numerics import checks
 from .numerics.errors import ArgumentError, FileError, Interrupted, LimitError, SimulationError
 from .numerics.files import check_writable, replacing
 from .studies._cases import MAX_RUNS
-from .studies._sweep import check_end
 
 NUMBER_SETTINGS = {
     "t_end": "the end of the run",
@@ -83,6 +82,9 @@ def _open(options: Namespace) -> tuple[Diagram, dict[str, Any], Reader]:
     if given.get("method", FIXED_STEP[0]) not in FIXED_STEP:
         settings.pop("step", None)
     changes = dict(_assignment(text, "--set", reader) for text in options.set)
+    out = getattr(options, "out", None)
+    if out and out.exists() and any(out.samefile(source) for source in reader.sources):
+        raise ArgumentError(f"--out {out} would overwrite a file that the model reads. Give another name.")
     return diagram.replace(changes), settings | given, reader
 
 
@@ -157,8 +159,7 @@ def check(options: Namespace) -> None:
     t_end = settings.pop("t_end", None)
     with Simulation(diagram, **settings) as simulation:
         if t_end is not None:
-            check_end(simulation, checks.number(t_end, "t_end"))
-            simulation._driver.pacing.check(simulation.t, t_end)
+            simulation._check_end(t_end)
     say(f"{diagram}\n{options.model}: no mistakes found")
 
 

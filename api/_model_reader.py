@@ -25,6 +25,7 @@ MAX_SIZE = 10_000
 MAX_NESTING = 50
 
 _DIAGRAM_KEYS = ("name", "wires", "inputs", "outputs", "blocks")
+_SYSTEM_CLASSES = {"TransferFunction": "tf", "StateSpace": "ss"}
 _Keys = tuple[str | int, ...]
 
 
@@ -65,6 +66,7 @@ class Reader:
 
     def __init__(self, path: Path, allow_fmu: bool, max_bytes: float, max_size: float) -> None:
         self._path = path
+        self.sources = [path]  # and each data file that has been read
         self._allow_fmu = checks.flag(allow_fmu, "load: allow_fmu")
         self._max_size = checks.positive(max_size, "load: max_size", infinite=True)
         self._max_bytes = checks.positive(max_bytes, "load: max_bytes", infinite=True)
@@ -188,7 +190,8 @@ class Reader:
     def _build(self, table: dict[str, Any], keys: _Keys, kinds: Mapping[str, Callable], depth: int) -> Any:
         name = self._text(table["type"], (*keys, "type"))
         if name not in kinds:
-            raise self._mistake((*keys, "type"), f"there is no type {name!r} here. {suggest(name, kinds)}")
+            cure = suggest(_SYSTEM_CLASSES.get(name, name), kinds)
+            raise self._mistake((*keys, "type"), f"there is no type {name!r} here. {cure}")
         kind: Any = kinds[name]
         parameters = {key: p for key, p in inspect.signature(kind).parameters.items() if key != "max_bytes"}
         given = {key: value for key, value in table.items() if key != "type"}
@@ -229,7 +232,8 @@ class Reader:
                 f"{self._where(keys)}: its data files take more than {self._max_bytes:g} bytes. Raise "
                 f"max_bytes= to allow it."
             )
-        return self._path.parent / given
+        self.sources.append(self._path.parent / given)
+        return self.sources[-1]
 
     def _fmu_path(self, path: Any, keys: _Keys) -> Path:
         if not self._allow_fmu:

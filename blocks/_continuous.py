@@ -142,6 +142,8 @@ class ODE(Block):
     >>> pendulum = ODE(lambda t, x, u: np.array([x[1], u[0] - np.sin(x[0])]), x0=[1.0, 0.0])
     """
 
+    _input_hint = " Or give the ODE inputs=, the width of its u: 0 for none."
+
     def __init__(
         self, f: Callable[..., Any], x0: ArrayLike, inputs: int = 1, *, events: Sequence[Event] = ()
     ) -> None:

@@ -118,12 +118,12 @@ class FMU(Block):
         except SimulationError as error:
             raise ArgumentError(f"{what}: {error}") from None
 
-    def _with(self, path: str, value: Any) -> Self:
+    def _with(self, changes: Mapping[str, Any]) -> Self:
         """Reaches the model's parameters too, as ``"rotor.J"`` or ``"parameters.rotor.J"``."""
-        if path in self._parameters():
-            return super()._with(path, value)
-        given = _flat(self._arguments.get("parameters") or {})
-        return self.replace(parameters={**given, path.removeprefix("parameters."): value})
+        own = {path: value for path, value in changes.items() if path in self._parameters()}
+        if inner := {path.removeprefix("parameters."): v for path, v in changes.items() if path not in own}:
+            own["parameters"] = _flat((self._arguments | own).get("parameters") or {}) | inner
+        return self.replace(**own)
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         period = self._setup.description.period

@@ -3,7 +3,7 @@
 import copy
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -77,6 +77,8 @@ class Plant(Block):
         if x0 is not None and y0 is not None:
             raise ArgumentError("Plant: x0 and y0 both set the start. Give only one.")
         self._x0 = np.zeros(size)
+        # The states of a fast transfer function are tiny, and its C is large.
+        self._gains = np.abs(self._matrices[2]).max(axis=0, initial=0.0) if self._matrices else None
         if y0 is not None:
             self._x0 = self._state_at_output(checks.vector(y0, "Plant: y0", outputs))
         elif self._steady:
@@ -92,6 +94,30 @@ class Plant(Block):
         self._output_labels = labels("x", getattr(sys, "state_labels", None) or []) | labels(
             "y", sys.output_labels or []
         )
+
+    def _with(self, changes: Mapping[str, Any]) -> Self:
+        """Reaches the polynomials or the matrices of a linear system too."""
+        import control
+
+        system = changes.get("sys", self._arguments["sys"])
+        names = {control.TransferFunction: ["num", "den"], control.StateSpace: list("ABCD")}.get(
+            type(system), []
+        )
+        own = {key: value for key, value in changes.items() if key not in names}
+        if len(own) < len(changes):
+            try:
+                own["sys"] = type(system)(
+                    *(changes.get(name, getattr(system, name)) for name in names),
+                    system.dt,
+                    inputs=system.input_labels,
+                    outputs=system.output_labels,
+                    **({"states": system.state_labels} if "A" in names else {}),
+                )
+            except (TypeError, ValueError) as error:
+                raise ArgumentError(
+                    f"Plant: that does not fit the system ({error}). Replace the whole block."
+                ) from None
+        return super()._with(own)
 
     def _rate_matrix(self) -> Array:
         """What multiplies the state in its rate of change."""
@@ -130,7 +156,7 @@ class Plant(Block):
         start = Linear({"u": self._steady_gain()}) if self._steady and self._size and self._inputs else None
         if self._clock:
             return Equations(outputs, z0=self._x0, clock=self._clock, update=dynamics, start=start)
-        return Equations(outputs, x0=self._x0, derivative=dynamics, start=start)
+        return Equations(outputs, x0=self._x0, derivative=dynamics, start=start, gains=self._gains)
 
     def _linear_rules(self) -> tuple[AnyRule, AnyRule]:
         assert self._matrices

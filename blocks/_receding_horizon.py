@@ -92,6 +92,8 @@ class RecedingHorizon(Block):
     >>> controller = RecedingHorizon(solvers.SafeFlow(mpc), period=0.5, t_f=0.2)
     """
 
+    _input_hint = ' The u of an MPC or a game takes the whole state, as from "plant.x".'
+
     def __init__(
         self,
         solver: Solver,

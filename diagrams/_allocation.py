@@ -7,7 +7,7 @@ import numpy as np
 
 from ..numerics.chebyshev import TERMS
 from ..numerics.instants import just_after
-from ..numerics.runge_kutta import make_stepper, with_arrays
+from ..numerics.runge_kutta import Stepper, make_stepper, with_arrays
 from . import _registers as R
 from ._history import doubled, is_full, make_history
 from ._linear_part import LinearPart
@@ -54,9 +54,7 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
         n,
         Machine(memory, gates, _indices([]), np.zeros(0), np.zeros(0)),
         make_history([delay.time for delay in plan.delays], [delay.target for delay in plan.delays], held),
-        make_stepper(settings.method if settings.method in FIXED_STEP else "rk45", count)._replace(
-            end=memory[:count]
-        ),
+        _stepper(plan, settings.method, r[R.ATOL])._replace(end=memory[:count]),
         Exact(
             _indices(linear.states),
             _indices(linear.reads),
@@ -75,6 +73,14 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
         memory[plan.breakpoints],
         np.zeros(count),
     )
+
+
+def _stepper(plan: Plan, method: str, atol: float) -> Stepper:
+    stepper = make_stepper(method if method in FIXED_STEP else "rk45", plan.layout.states, atol)
+    for path, equations in plan.equations.items():
+        if equations.gains is not None:
+            stepper.atol[plan.layout.owned[path, ".x"]] /= np.maximum(equations.gains, 1.0)
+    return stepper
 
 
 def first_at_or_after(t: float, offset: float, period: float, divisor: float) -> int:

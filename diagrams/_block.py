@@ -123,6 +123,7 @@ class Block(Recipe):
     # Names of single elements or groups of them, such as python-control's: name -> (port, elements).
     _input_labels: Mapping[str, tuple[str, tuple[int, ...]]] = {}
     _output_labels: Mapping[str, tuple[str, tuple[int, ...]]] = {}
+    _input_hint = ""  # ends an error about an input that is unwired, or of another width
 
     def __init__(
         self,

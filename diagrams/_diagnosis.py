@@ -105,7 +105,7 @@ def _failed_step(host: Host, t: float) -> SimulationError:
     x = s.stages[0].copy()
     traced(None, t, x, s.stages[1])
     fastest = host.fastest_state()
-    attempt(traced, None, s, t, r[R.STEP_END] - t, r[R.RTOL], r[R.ATOL])
+    attempt(traced, None, s, t, r[R.STEP_END] - t, r[R.RTOL])
     if error := next(filter(None, errors), None):
         return error
     path = host.programs.plan.owner(fastest)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from numpy.typing import ArrayLike
 
 from ..numerics.errors import ArgumentError, LimitError, WiringError, suggest
-from ..numerics.signatures import strict
+from ..numerics.signatures import by_head, strict
 from ._block import Block, Width, as_block, check_name
 from ._ports import Address, mismatch, split_subscript
 from ._settings import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
@@ -161,7 +161,7 @@ class Diagram:
         pending: dict[str, list[Wire]] = {}
         for (source, source_width), (target, target_width) in pairs:
             if source_width and target_width and source_width != target_width:
-                raise mismatch(source, source_width, target, target_width)
+                raise mismatch(source, source_width, target, target_width, self._input_hint_at(target))
             wire = Wire(source, target)
             for other in itertools.chain(self._drivers.get(target.port, ()), pending.get(target.port, ())):
                 if not (other.target.pick and target.pick) or other.target == target:
@@ -171,6 +171,9 @@ class Diagram:
         self._wires += wires
         for wire in wires:
             self._drivers.setdefault(wire.target.port, []).append(wire)
+
+    def _input_hint_at(self, target: Address) -> str:
+        return getattr(self._blocks.get(target.port.rpartition(".")[0]), "_input_hint", "")
 
     def _locate(self, text: Any, *, output: bool) -> tuple[Address, int | None]:
         """The address that a user's text means, and its width if that is known yet."""
@@ -209,26 +212,23 @@ class Diagram:
 
         Each key of `changes` is ``"block.argument"``, for an argument of the block's constructor, or a
         block's name, for a whole new block. Keys reach into subsystems and solvers, as in
-        ``d.replace({"gain.k": 2.0, "loop.mpc.solver.alpha": 5.0})``.
+        ``d.replace({"gain.k": 2.0, "loop.mpc.solver.alpha": 5.0})``, and to the ``num``, ``den``, ``A``,
+        ``B``, ``C`` and ``D`` of a linear plant.
         """
         if not isinstance(changes, Mapping):
             raise ArgumentError(f'changes must be a dict such as {{"gain.k": 2.0}}; got {changes!r:.60}.')
         twin = self.copy()
-        for key, value in changes.items():
-            name, _, rest = str(key).partition(".")
+        for name, inner in by_head(changes).items():
             if name not in twin._blocks:
                 raise WiringError(f"{self.name!r} has no block {name!r}. {suggest(name, twin._blocks)}")
-            block = twin._blocks[name]
+            block = twin._admit(name, inner.pop("", twin._blocks[name]))
             try:
-                if rest:
-                    value = (
-                        block.replace({rest: value})
-                        if isinstance(block, Diagram)
-                        else block._with(rest, value)
-                    )
+                if inner:
+                    block = block.replace(inner) if isinstance(block, Diagram) else block._with(inner)
             except ArgumentError as error:
-                raise ArgumentError(f"cannot set {key}. {error}") from None
-            twin._blocks[name] = twin._admit(name, value)
+                keys = " and ".join(f"{name}.{rest}" for rest in inner)
+                raise ArgumentError(f"cannot set {keys}. {error}") from None
+            twin._blocks[name] = block
         return twin
 
     @strict

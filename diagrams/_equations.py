@@ -144,6 +144,8 @@ class Equations:
         Together with `lag`, they give each output port and each of `hidden` exactly once.
     x0, z0
         The initial continuous and discrete states.
+    gains
+        How much the outputs magnify each continuous state. Its absolute tolerance is that much finer.
     hidden
         The widths of internal signals, which are not recorded.
     left
@@ -192,3 +194,4 @@ class Equations:
     fork: Callable[[], "Equations"] | None = None
     close: Callable[[], None] | None = None
     left: Mapping[str, str] = field(default_factory=dict)
+    gains: Array | None = None

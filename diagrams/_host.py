@@ -4,6 +4,7 @@ import numpy as np
 
 from ..numerics.checks import Array
 from ..numerics.errors import ZenoError
+from ..numerics.pace import Pace
 from ..numerics.runge_kutta import STABILITY_LIMIT
 from ..numerics.stiff import StiffMethod
 from . import _registers as R
@@ -14,9 +15,6 @@ from ._programs import Programs
 from ._run import Machine, Run
 from ._settings import Settings
 from ._stepping import REVIEW_EVERY, SAFETY
-
-_STRETCH = 50
-"""Reviews over which the pace of a run is measured."""
 
 
 class _Steps(dict[int, list[Step]]):
@@ -37,8 +35,7 @@ class Host:
 
     def __init__(self, programs: Programs, linear: LinearPart, arrays: Run, settings: Settings) -> None:
         self.programs, self.linear, self.arrays = programs, linear, arrays
-        self._method, self._most_steps = settings.method, settings.max_ticks
-        self._reviews, self._watched_from, self._last_advance = 0, 0.0, 0.0
+        self._method, self._pace = settings.method, Pace(50 * REVIEW_EVERY, settings.max_ticks)
         self._steps = _Steps(programs, arrays)
         self._stiff: StiffMethod | None = None
         self._pattern = None
@@ -81,7 +78,7 @@ class Host:
                 s.stages[0],
                 r[R.STOP],
                 rtol=r[R.RTOL] / margin,
-                atol=r[R.ATOL] / margin,
+                atol=s.atol / margin,
                 max_step=r[R.REACH],
                 first_step=min(r[R.LENGTH], r[R.STOP] - t),
                 jac_sparsity=self._pattern,
@@ -130,31 +127,26 @@ class Host:
         )
 
     def _refuse_to_crawl(self, t: float) -> None:
-        """End a run whose steps are hopelessly short, and have not grown over two long stretches."""
-        self._reviews += 1
-        if self._reviews % _STRETCH:
-            return
-        advance, earlier = t - self._watched_from, self._last_advance
-        self._watched_from, self._last_advance = t, advance
-        step, left = advance / (_STRETCH * REVIEW_EVERY), self.arrays.reals[R.TARGET] - t
-        if self._reviews > 2 * _STRETCH and advance < 1.5 * earlier and left > self._most_steps * step:
+        if self._pace.is_hopeless(t, self.arrays.reals[R.TARGET], REVIEW_EVERY):
             path = self.programs.plan.owner(self.fastest_state())
             raise ZenoError(
-                f"{path} holds the run back at t = {t:.9g}: its steps have shrunk to {step:.2g}. It may "
-                f"chatter, or be near a singularity. Smooth its jumps, or raise max_ticks= to go on anyway.",
+                f"{path} holds the run back at t = {t:.9g}: its steps have shrunk to {self._pace.step:.2g}. "
+                "It may chatter, or be near a singularity. Smooth its jumps, or raise max_ticks= to go on.",
                 path,
                 t,
             )
 
     def fastest_state(self) -> int:
         """The state that changes fastest at the start of the step, in units of the tolerance."""
-        r, (x, slope) = self.arrays.reals, self.arrays.stepper.stages[:2]
-        return int(np.nan_to_num(np.abs(slope) / (r[R.ATOL] + r[R.RTOL] * np.abs(x)), nan=np.inf).argmax())
+        x, slope = self.arrays.stepper.stages[:2]
+        return int(np.nan_to_num(np.abs(slope) / self._tolerances(x), nan=np.inf).argmax())
+
+    def _tolerances(self, x: Array) -> Array:
+        return self.arrays.stepper.atol + self.arrays.reals[R.RTOL] * np.abs(x)
 
     def _sliding_state(self, t: float, x: Array, h: float) -> int | None:
         """A state whose derivative jumps just ahead, on a surface that attracts from both sides."""
-        r = self.arrays.reals
-        scale = r[R.ATOL] + r[R.RTOL] * np.abs(x)
+        r, scale = self.arrays.reals, self._tolerances(x)
         heading = self.derivative(t, x)
 
         def apart(a: Array, b: Array) -> float:

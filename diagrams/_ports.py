@@ -67,8 +67,10 @@ def split_subscript(text: str) -> Address:
     return Address(match[1], text[len(match[1]) :]) if match else Address(text)
 
 
-def mismatch(source: Address, source_width: int, target: Address, target_width: int) -> WiringError:
-    """The error for a wire between different widths."""
+def mismatch(
+    source: Address, source_width: int, target: Address, target_width: int, hint: str
+) -> WiringError:
+    """The error for a wire between different widths. `hint` is the target block's own advice."""
     if target_width == 1:
         cure = f'Pick one element, as in "{source.port}[0]", or put a Gain between them.'
     elif source_width == 1:
@@ -76,5 +78,5 @@ def mismatch(source: Address, source_width: int, target: Address, target_width: 
     else:
         cure = f'Pick elements, as in "{source.port}[0:2]", or put a Gain between them.'
     return WiringError(
-        f"cannot connect {source} (width {source_width}) to {target} (width {target_width}).\n{cure}"
+        f"cannot connect {source} (width {source_width}) to {target} (width {target_width}).\n{cure}{hint}"
     )

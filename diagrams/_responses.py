@@ -1,6 +1,7 @@
 """A result as a control engineer reads it: python-control's time response, and the metrics of a step."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -59,10 +60,12 @@ def to_response(result: "Result", outputs: Any, inputs: Any) -> "TimeResponseDat
     )
 
 
-class StepInfo(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class StepInfo:
     """The metrics of a step response. Times count from the step, and are infinite if never reached.
 
     `overshoot` and `undershoot` are percentages of the change. `peak` is the value furthest in its direction.
+    python-control's keys work too, as in ``info["RiseTime"]``.
     """
 
     rise_time: float
@@ -72,6 +75,10 @@ class StepInfo(NamedTuple):
     peak: float
     peak_time: float
     final: float
+
+    def __getitem__(self, key: str) -> float:
+        keys = ("RiseTime", "SettlingTime", "Overshoot", "Undershoot", "Peak", "PeakTime", "SteadyStateValue")
+        return float(dataclasses.astuple(self)[keys.index(checks.choice(key, "step_info: a key", keys))])
 
 
 def _crossing(t: Array, y: Array, row: int, level: float, held: bool) -> float:
@@ -122,7 +129,7 @@ def step_info(
     if final is None and settling > 0.8 * t[-1]:
         raise ArgumentError(
             f"{signal} is still moving at the end of the run, so its final value is unknown. "
-            f"Run for longer, or give final=."
+            f"If the loop is stable, run for longer, or give final=."
         )
     peak = int(share.argmax())
     return StepInfo(

@@ -97,13 +97,16 @@ class Result:
 
     @strict
     def plot(self, *signals: str, ax: Any = None) -> "Axes":
-        """Plot `signals` against time, by default all, on the Matplotlib axes `ax` or on new ones.
+        """Plot `signals` against time, on the Matplotlib axes `ax` or on new ones.
 
+        By default all are shown, but for the states and diagnostics of a block whose ``y`` is recorded.
         Held signals are drawn as steps. Returns the axes: ``result.plot("plant").figure.savefig("y.png")``.
         """
         from ._plotting import plot_signals
 
-        return plot_signals(self, self._labelled(signals), ax)
+        ports = set(self.ports)
+        main = (p for p in self.ports if p.endswith(".y") or f"{p.rpartition('.')[0]}.y" not in ports)
+        return plot_signals(self, self._labelled(signals or tuple(main)), ax)
 
     @strict
     def to_response(

@@ -209,5 +209,5 @@ def _project(run: Run, t: float) -> None:
     evaluate(run.machine, run.history, R.PROJECT, t)
     add_scaled(s.spare, s.end, -1.0, run.kept)
     # Restarting costs a stiff method much, and outputs correct themselves, so a small correction can wait.
-    if scaled_size(s.spare, run.kept, s.end, r[R.RTOL], r[R.ATOL]) > (1.0 if n[R.MODE] == R.STIFF else 0.0):
+    if scaled_size(s.spare, run.kept, s.end, r[R.RTOL], s.atol) > (1.0 if n[R.MODE] == R.STIFF else 0.0):
         n[R.FRESH] = 1

@@ -103,7 +103,7 @@ class Simulation:
     @strict
     def advance(self, t: float) -> None:
         """Run on to the time `t`, or to a stop event if one comes first."""
-        self._advance(checks.number(t, "advance: t"), "t")
+        self._advance(checks.number(t, "advance: t"))
 
     def _check_usable(self) -> None:
         if self._status == "failed" or self._closed:
@@ -112,45 +112,56 @@ class Simulation:
                 f"Its result holds the run so far. Start a new one, or go on from a copy() made earlier."
             )
 
-    def _advance(self, target: float, name: str) -> None:
+    def _advance(self, target: float) -> None:
         self._check_usable()
         if just_after(target) < self._t:
-            raise ArgumentError(f"{name} is {target:g}, but the run is at {self._t:g}. Give a later time.")
+            raise ArgumentError(f"t is {target:g}, but the run is at {self._t:g}. Give a later time.")
         for unset in sorted(self._unset):
             raise WiringError(f'the external input {unset} has no value. Pass inputs={{"{unset}": ...}}.')
-        with collecting_rarely():
-            self._driver.prepare(target)
+        try:
+            with collecting_rarely():
+                self._driver.prepare(target)
+        except KeyboardInterrupt:
+            raise self._interruption() from None
         self._status = "failed"
         try:
             self._status = self._driver.run()
         except KeyboardInterrupt:
-            raise Interrupted(
-                "The run so far is in this exception's result.", self._result("interrupted")
-            ) from None
+            raise self._interruption() from None
         except (SimulationError, LimitError) as error:
             error.result = self._result("failed")  # type: ignore[union-attr]
             raise
         finally:
             self._t = target if self._status == "finished" else float(self._driver.arrays.reals[R.NOW])
         if self._status == "interrupted":
-            raise Interrupted(
-                f"Stopped at t = {self._t:.9g}. The run so far is in this exception's result.", self.result
-            )
+            raise self._interruption()
 
-    def _run_whole(self, t_end: Any) -> Result:
-        t_end, t_eval = checks.number(t_end, "t_end"), self._settings.t_eval
-        if t_eval is not None and t_end >= self._t and self._driver.pacing.grid(0, t_end).size < t_eval.size:
+    def _interruption(self) -> Interrupted:
+        t = self._driver.arrays.reals[R.NOW]
+        message = f"Stopped at t = {t:.9g}. The run so far is in this exception's result."
+        return Interrupted(message, self._result("interrupted"))
+
+    def _check_end(self, given: Any) -> float:
+        """The end of a whole run, checked without running."""
+        t_end, t_eval, pacing = checks.number(given, "t_end"), self._settings.t_eval, self._driver.pacing
+        if just_after(t_end) < self._t:
+            raise ArgumentError(f"t_end is {t_end:g}, before the start at {self._t:g}. Give a later time.")
+        if t_eval is not None and pacing.grid(0, t_end).size < t_eval.size:
             raise ArgumentError(
                 f"t_eval runs to {t_eval[-1]:.17g}, past t_end = {t_end:.17g}. Move one of them."
             )
-        self._advance(t_end, "t_end")
+        pacing.check(self._t, t_end)
+        return t_end
+
+    def _run_whole(self, t_end: Any) -> Result:
+        self._advance(self._check_end(t_end))
         return self._result(self._status, share=True)
 
     def _settle(self) -> None:
         """Bring the signals up to date with a change, or with the start."""
         if self._driver.arrays.counts[R.PHASE] != R.LEAVE:
             status = self._status
-            self._advance(self._t, "t")
+            self._advance(self._t)
             self._status = status if self._status == "finished" else self._status
 
     def __getitem__(self, signal: str) -> Any:

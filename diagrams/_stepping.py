@@ -115,7 +115,7 @@ def field(run: Run, t: float, x: Array, out: Array) -> None:
 def take_step(run: Run) -> int:
     """Take one step towards the stop. Its end state is then in the memory and in ``s.stages[0]``."""
     r, n, s = run.reals, run.counts, run.stepper
-    t, stop, rtol, atol = r[R.NOW], r[R.STOP], r[R.RTOL], r[R.ATOL]
+    t, stop, rtol = r[R.NOW], r[R.STOP], r[R.RTOL]
     r[R.STEP_START] = t
     if n[R.FRESH]:
         copy(s.stage_rows[0], s.end)
@@ -124,7 +124,7 @@ def take_step(run: Run) -> int:
             r[R.STEP_END] = t
             return R.STEP_FAILED
         if r[R.LENGTH] == 0.0:
-            r[R.LENGTH] = first_length(s, r[R.REACH], rtol, atol)
+            r[R.LENGTH] = first_length(s, r[R.REACH], rtol)
     if n[R.ATTEMPTS] >= REVIEW_EVERY:
         ask_host(run.machine, R.REVIEW, t)
         n[R.ATTEMPTS] = n[R.STIFF_STEPS] = 0
@@ -146,7 +146,7 @@ def take_step(run: Run) -> int:
             number = math.floor((t - r[R.ORIGIN]) / wanted + 1e-6) + 1
             end = reaching(t, min(r[R.ORIGIN] + number * wanted - t, r[R.REACH]), stop)
         h = end - t
-        error = attempt(field, run, s, t, h, rtol, atol)
+        error = attempt(field, run, s, t, h, rtol)
         r[R.STEP_END] = end
         if adaptive:
             n[R.ATTEMPTS] += 1

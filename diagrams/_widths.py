@@ -93,7 +93,9 @@ class _Solver:
     def follow(self, wire: Wire) -> None:
         source, target = (end.width(self.widths.get(end.port)) for end in wire)
         if source and target and source != target:
-            raise mismatch(wire.source, source, wire.target, target)
+            raise mismatch(
+                wire.source, source, wire.target, target, self.netlist.input_hint(wire.target.port)
+            )
         if source and not target and not wire.target.pick:
             self.settle(wire.target.port, source)
         if target and not source and not wire.source.pick:

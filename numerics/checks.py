@@ -30,7 +30,8 @@ def array(value: Any, name: str, *, infinite: bool = False) -> Array:
     bad = np.isnan(result) if infinite else ~np.isfinite(result)
     if np.count_nonzero(bad):
         place = f" at index {np.argwhere(bad)[0].tolist()}" if result.ndim else ""
-        raise ArgumentError(f"{name} holds {result[bad].flat[0]}{place}. Replace it with a finite number.")
+        cure = "a number, or with inf or -inf for no limit" if infinite else "a finite number"
+        raise ArgumentError(f"{name} holds {result[bad].flat[0]}{place}. Replace it with {cure}.")
     return result
 
 

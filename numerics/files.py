@@ -105,7 +105,12 @@ def read_text(path: Path, *, max_bytes: float, encoding: str | None = None) -> s
     except UnicodeError:
         raise FileError(f"{path} is not text in the encoding {encoding}. Save it as UTF-8.") from None
     if "\0" in text or data.startswith(b"PK\x03\x04"):
-        raise FileError(f"{path} is not a text file. If it is a workbook, save the sheet as CSV.")
+        cure = (
+            "Open a result with Result.load."
+            if path.suffix == ".npz"
+            else "If it is a workbook, save the sheet as CSV."
+        )
+        raise FileError(f"{path} is not a text file. {cure}")
     # Files that were joined, or saved twice, carry further marks; DOS programs end theirs with Ctrl-Z.
     return text.replace("\ufeff", "").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -84,6 +84,7 @@ class Stepper(NamedTuple):
 
     tableau: Array
     nodes: Any
+    atol: Array  # for each state
     weights: Array  # the tableau, scaled by the step
     stages: Array
     end: Array
@@ -94,10 +95,10 @@ class Stepper(NamedTuple):
     stage_rows: Any
 
 
-def make_stepper(method: str, size: int) -> Stepper:
+def make_stepper(method: str, size: int, atol: float) -> Stepper:
     """A stepper for `size` states. `method` is a key of `METHODS`."""
     tableau, nodes = METHODS[method]
-    s = stepper_for(tableau, nodes, size)
+    s = stepper_for(tableau, nodes, size, atol)
     return s._replace(nodes=nodes.tolist(), weight_rows=list(s.weights), stage_rows=list(s.stages))
 
 
@@ -106,12 +107,13 @@ def with_arrays(s: Stepper) -> Stepper:
     return s._replace(nodes=np.array(s.nodes), weight_rows=s.weights, stage_rows=s.stages)
 
 
-def stepper_for(tableau: Array, nodes: Array, size: int) -> Stepper:
+def stepper_for(tableau: Array, nodes: Array, size: int, atol: float) -> Stepper:
     """`make_stepper` from a value of `METHODS`, for use inside machine code."""
     weights, stages = tableau.copy(), np.zeros((tableau.shape[1], size))
     return Stepper(
         tableau.copy(),
         nodes.copy(),
+        np.full(size, atol),
         weights,
         stages,
         np.zeros(size),
@@ -135,7 +137,7 @@ def _scale(weights: Array, tableau: Array, h: float) -> None:
     weights[:, 0] = tableau[:, 0]
 
 
-def attempt(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: float, atol: float) -> float:
+def attempt(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: float) -> float:
     """Try a step of length `h`, and return its error in units of the tolerance: accept it if at most 1.
 
     The error is infinite if the step met NaN or infinity, and otherwise 0 for a fixed-step method.
@@ -147,7 +149,7 @@ def attempt(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: fl
         combine(end, weights[i], stages)
         field(context, t + nodes[i] * h, end, rows[i + 2])
     combine(s.spare, weights[count], stages)
-    error = scaled_size(s.spare, rows[0], end, rtol, atol)
+    error = scaled_size(s.spare, rows[0], end, rtol, s.atol)
     if error == np.inf:
         # A later attempt multiplies these rows by 0, which would not clear a NaN.
         for i in range(count):
@@ -160,10 +162,10 @@ def next_length(h: float, error: float) -> float:
     return h * min(5.0, max(0.2, 0.9 * max(error, 1e-10) ** -0.2))
 
 
-def first_length(s: Stepper, longest: float, rtol: float, atol: float) -> float:
+def first_length(s: Stepper, longest: float, rtol: float) -> float:
     """A cautious first step, over which the state moves by about 1% of its size."""
-    size = scaled_size(s.stages[0], s.stages[0], s.stages[0], rtol, atol)
-    speed = scaled_size(s.stages[1], s.stages[0], s.stages[0], rtol, atol)
+    size = scaled_size(s.stages[0], s.stages[0], s.stages[0], rtol, s.atol)
+    speed = scaled_size(s.stages[1], s.stages[0], s.stages[0], rtol, s.atol)
     if speed == 0.0 or speed == np.inf:
         return 1e-3 * longest
     return min(longest, max(0.01 * size, 100.0) / speed)

@@ -1,8 +1,9 @@
 """Calls to the public interface: clear errors for wrong arguments, and objects that remember theirs."""
 
+import copy
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, Self, TypeVar
 
 import numpy as np
@@ -48,11 +49,28 @@ def strict(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return checked
 
 
+def by_head(changes: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Changes by the first part of each dotted name, and then by the rest, which may be empty.
+
+    Those of one object must be made together: new limits of 2 and 3 do not each fit the old 0 and 1.
+    """
+    grouped: dict[str, dict[str, Any]] = {}
+    for path, value in changes.items():
+        head, _, rest = str(path).partition(".")
+        grouped.setdefault(head, {})[rest] = value
+    return grouped
+
+
 def _snapshot(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(_snapshot(item) for item in value)
     if type(value) is dict:
         return {key: _snapshot(item) for key, item in value.items()}
+    if hasattr(value, "ninputs") and type(value).__module__.startswith("control."):
+        twin = copy.copy(value)
+        data = {key: item for key, item in vars(value).items() if type(item) is np.ndarray or key == "params"}
+        vars(twin).update(copy.deepcopy(data))
+        return twin
     return value.copy() if isinstance(value, np.ndarray) or hasattr(value, "toarray") else value
 
 
@@ -100,18 +118,18 @@ class Recipe:
         """A copy with some arguments of the constructor changed, as in ``solver.replace(alpha=2)``."""
         return self._from_arguments({**getattr(self, "_arguments", {}), **changes})
 
-    def _with(self, path: str, value: Any) -> Self:
-        """`replace` through nested objects, as in ``block._with("solver.alpha", 2)``."""
-        head, _, rest = path.partition(".")
-        if rest:
-            inner = self._arguments.get(head)
-            if not isinstance(inner, Recipe):
+    def _with(self, changes: Mapping[str, Any]) -> Self:
+        """`replace` through nested objects, as in ``block._with({"solver.alpha": 2})``."""
+        arguments = {}
+        for head, inner_changes in by_head(changes).items():
+            inner = inner_changes.pop("", self._arguments.get(head))
+            if inner_changes and not isinstance(inner, Recipe):
                 nested = [key for key, item in self._arguments.items() if isinstance(item, Recipe)]
                 raise ArgumentError(
                     f"{type(self).__name__} has no part {head!r} with parameters. {suggest(head, nested)}"
                 )
-            value = inner._with(rest, value)
-        return self.replace(**{head: value})
+            arguments[head] = inner._with(inner_changes) if inner_changes else inner
+        return self.replace(**arguments)
 
     def __repr__(self) -> str:
         shown = (f"{key}={_brief(value)}" for key, value in getattr(self, "_arguments", {}).items())

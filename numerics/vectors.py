@@ -138,11 +138,11 @@ def all_finite(vector: Array) -> bool:
     return math.isfinite(vector.dot(vector)) or bool(np.isfinite(vector).all())
 
 
-def _scaled_size(error: Any, a: Any, b: Any, rtol: float, atol: float) -> float:
+def _scaled_size(error: Any, a: Any, b: Any, rtol: float, atol: Any) -> float:
     out_of_line()
     worst = 0.0
     for i in range(len(error)):
-        ratio = abs(error[i]) / (atol + rtol * max(abs(a[i]), abs(b[i])))
+        ratio = abs(error[i]) / (atol[i] + rtol * max(abs(a[i]), abs(b[i])))
         if not ratio + b[i] * 0.0 < np.inf:
             return np.inf
         worst = max(worst, ratio)
@@ -151,10 +151,10 @@ def _scaled_size(error: Any, a: Any, b: Any, rtol: float, atol: float) -> float:
 
 @allocation_free
 @compiled_as(_scaled_size)
-def scaled_size(error: Array, a: Array, b: Array, rtol: float, atol: float) -> float:
+def scaled_size(error: Array, a: Array, b: Array, rtol: float, atol: Array) -> float:
     """The largest ``|error| / (atol + rtol * max(|a|, |b|))``; infinity if `error` or `b` is not finite."""
     if error.size <= 12:  # a loop over so few floats beats the seven calls below
-        return _scaled_size(error.tolist(), a.tolist(), b.tolist(), rtol, atol)
+        return _scaled_size(error.tolist(), a.tolist(), b.tolist(), rtol, atol.tolist())
     ratios = np.abs(error) / (atol + rtol * np.maximum(np.abs(a), np.abs(b)))
     worst = ratios.item(ratios.argmax())
     return worst if worst == worst and all_finite(b) else np.inf

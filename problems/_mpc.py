@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics import checks, realisation
+from ..numerics import checks, matrices, realisation
 from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
 from ..numerics.instants import rational
@@ -208,6 +208,20 @@ class MPC(HorizonProblem):
         unknowns = -(-(size + len(stages.slacks)) // N)
         check_size("MPC", N, unknowns, unknowns)
         self._pose((hessian + hessian.T)[:size] / 2, stages, inputs[0], soft)
+        self._refuse_if_swamped(matrices.least_eigenvalue(self._R))
+
+    def _refuse_if_swamped(self, curvature: float) -> None:
+        """The cost has at least this `curvature`, which must show through the rounding of its matrix."""
+        F = self._affine
+        assert F
+        size = matrices.largest(F.M)
+        # The exact solver needs two more digits on a curved set.
+        least = 2e-11 * size if self.C._curved else 0.0
+        if 1e-9 * matrices.largest(self._R) < curvature < 1e-9 * size and F._mu <= least:
+            raise ArgumentError(
+                "MPC: over this horizon the states cost so much more than the inputs that rounding would "
+                "swamp R. Shorten the horizon, raise R, or stabilise the plant with an inner loop."
+            )
 
     def _closed_loop_cost(self, parameters: Array, inputs: Array) -> float:
         n, width = self._ports["u"], len(self._tracked)

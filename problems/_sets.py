@@ -48,7 +48,10 @@ def checked_parameter(p: Any, owner: Any, name: str) -> Array | None:
             raise ArgumentError(f"{name}: p was given, but nothing here depends on a parameter. Leave p out.")
         return None
     if p is None:
-        raise ArgumentError(f"{name}: this {type(owner).__name__} depends on a parameter. Give it as p=.")
+        raise ArgumentError(
+            f"{name}: this {type(owner).__name__} depends on a parameter. Give it as p=. A function takes "
+            "all the unknowns as one vector, and a further argument is that parameter."
+        )
     return checks.vector(p, f"{name}: p", owner._parameter_size)
 
 

@@ -72,7 +72,10 @@ class Certificates:
 
     def _constant(self, name: str) -> float:
         given, affine = getattr(self, f"_{name}"), self._problem._affine
-        _require(given is not None or affine, f"that {name} is known. F is not an Affine, so give {name}=.")
+        _require(
+            given is not None or affine,
+            f"that {name} is known. F is not an Affine, so give {name}= to Certificates.",
+        )
         return getattr(affine, f"_{name}") if given is None else given
 
     @property

@@ -63,6 +63,8 @@ class ExactSession(Session):
             np.maximum(lower / unit, -FAR),
             is_avi=not self.solver.problem._affine._symmetric,
             primal_tol=1e-12,
+            # DAQP takes a smaller pivot for zero, and then solves a regularised problem instead.
+            zero_tol=min(1e-11, 1e-3 * self.solver.problem._affine._mu / gain),
             iter_limit=1000 + 10 * lower.size,
         )
         if flag < 1 or not np.isfinite(x).all():

@@ -12,26 +12,27 @@ from numpy.typing import ArrayLike
 from ..numerics import checks, differences, runge_kutta
 from ..numerics.checks import Array
 from ..numerics.errors import InfeasibleError, Interrupted, SolverError
+from ..numerics.pace import Pace
 from ..numerics.signatures import strict
-from ..numerics.stiff import StiffMethod
 from ..problems import VI
 from ..problems._functions import ShapeError
 from . import _stepping as st
 from ._exact import ExactSession, NoSolutionError
+from ._implicit import LARGEST_IMPLICIT, ImplicitSteps
 from ._results import STATUSES, Solution, Trajectory
 from ._solver import Limits, Method, Progress, Session
 
 NO_TIMES, NO_OUTPUTS = np.zeros(0), np.zeros((0, 0))
 
-# Implicit steps factor a dense Jacobian.
-_LARGEST_IMPLICIT = 1000
+_MOST_IMPLICIT_STEPS = 200_000
+"""Those take minutes."""
 
 
 class FlowSession(Session):
     """Integrates a flow. A subclass gives `velocity`, and may `enter`, `correct` and `reach`."""
 
-    guarded = implicit = False
-    _method: StiffMethod | None = None
+    guarded = False
+    implicit: ImplicitSteps | None = None
     patience = 150.0
     cause: Exception | None = None
 
@@ -59,6 +60,10 @@ class FlowSession(Session):
     def trial_velocity(self, state: Array) -> Array:
         return self.velocity(state)
 
+    def response(self, state: Array, F: Array) -> Array:
+        """`trial_velocity`, if the operator had the value `F`."""
+        raise NotImplementedError
+
     def _field(self, t: float, state: Array, out: Array) -> None:
         try:
             out[:] = self.trial_velocity(state)
@@ -79,44 +84,10 @@ class FlowSession(Session):
             kind._field, kind.reach, kind.correct, kind._residual, self, self._stepper, run, times, outputs
         )
 
-    def _implicit(self, run: Any, times: Array, outputs: Array) -> int:
-        def field(t: float, state: Array) -> Array:
-            run[st.EVALUATIONS] += 1
-            out = np.empty(state.size)
-            self._field(t, state, out)
-            return out
-
-        kind, s = type(self), self._stepper
-        while run[st.STEPS] < run[st.PAUSE]:
-            t, stop = run[st.T], min(run[st.T_F], 1e300)
-            if self._method is None:
-                first = min(run[st.H], stop - t)
-                self._method = StiffMethod(
-                    "radau",
-                    field,
-                    t,
-                    s.stages[0],
-                    stop,
-                    rtol=run[st.RTOL],
-                    atol=run[st.ATOL],
-                    first_step=first,
-                )
-            t_end = self._method.step(s)
-            if t_end is None or not np.isfinite(s.end).all():
-                return st.FAILED
-            run[st.H] = t_end - t
-            outcome = st.complete(
-                kind.reach, kind.correct, kind._residual, self, s, run, t_end, times, outputs
-            )
-            if outcome != st.GOING:
-                return outcome
-            if run[st.CHANGED] and self.guarded:
-                self._method = None
-        return st.PAUSED
-
     def _prepare(self, state: Array, limits: Limits) -> tuple[Any, float]:
         """A `run` of zeros, and how many steps may pass between looks at the clock."""
-        self._stepper = runge_kutta.make_stepper("euler" if self.solver._step_size else "rk45", state.size)
+        method = "euler" if self.solver._step_size else "rk45"
+        self._stepper = runge_kutta.make_stepper(method, state.size, limits.atol)
         self._stepper.stages[0] = state
         return [0.0] * st.RUN_SIZE, (math.inf if limits.deadline == math.inf else 1)
 
@@ -129,7 +100,7 @@ class FlowSession(Session):
         run, stretch = self._prepare(state, limits)
         st.begin(run, state, limits.t_f, limits.rtol, limits.atol, limits.residual)
         run[st.FIXED_STEP], run[st.GUARDED] = self.solver._step_size, self.guarded
-        run[st.PATIENCE] = self.patience if state.size <= _LARGEST_IMPLICIT else math.inf
+        run[st.PATIENCE] = self.patience if state.size <= LARGEST_IMPLICIT else math.inf
         run[st.RECORDED] = first = int(times.searchsorted(0.0, "right")) if times.size else 0
         if first:
             outputs[:first] = state
@@ -163,7 +134,9 @@ class FlowSession(Session):
         outputs: Array,
     ) -> str:
         progress = Progress(state.size, 1500 * self.patience) if limits.endless else None
-        self.implicit = False
+        unlimited = not limits.endless and limits.steps == limits.deadline == math.inf
+        pace = Pace(2000, _MOST_IMPLICIT_STEPS if unlimited else math.inf)
+        self.implicit, self._mark = None, (0.0, 0.0)
         while True:
             if run[st.STEPS] >= limits.steps:
                 return "steps"
@@ -175,25 +148,41 @@ class FlowSession(Session):
                 and progress.stalled(run[st.PATH], run[st.T])
             ):
                 return "not_converging"
-            ahead = run[st.STEPS] + (1 if self.implicit else stretch)
-            run[st.PAUSE] = min(limits.steps, ahead, progress.checkpoint if progress else math.inf)
-            outcome = (
-                self._implicit(run, times, outputs)
-                if self.implicit
-                else self._explicit(state, run, times, outputs)
-            )
-            if outcome == st.TOO_STIFF:
+            if not self.implicit:
+                ahead = run[st.STEPS] + min(stretch, 5 * self.patience)
+                run[st.PAUSE] = min(limits.steps, ahead, progress.checkpoint if progress else math.inf)
+                outcome = self._explicit(state, run, times, outputs)
+            elif pace.is_hopeless(run[st.T], limits.t_f):
+                raise SolverError(
+                    f"{self.name} crawls at t = {run[st.T]:g}, in steps of {pace.step:.2g}: F is too badly "
+                    "conditioned. Scale the unknowns, or use SafeFlow with metric= near the Jacobian of F. "
+                    "To go on anyway, give steps=."
+                )
+            else:
+                outcome = self.implicit.step(times, outputs)
+            if outcome == st.TOO_STIFF or (outcome == st.PAUSED and self._zigzags(run)):
                 self._to_python(state, run)
-                self.implicit, self._method = True, None
+                self.implicit = ImplicitSteps(self, self._stepper, run)
             elif outcome == st.FAILED and self.implicit:
                 # Newton's method can fail at a kink. Explicit steps get past it.
-                self.implicit, run[st.STIFF], run[st.CHANGED], run[st.H] = False, 0.0, 1.0, 0.0
+                self.implicit, run[st.STIFF], run[st.CHANGED], run[st.H] = None, 0.0, 1.0, 0.0
             elif outcome == st.DIVERGED or (outcome == st.FAILED and run[st.PEAK] > st.RUNAWAY):
                 return "diverged"
             elif outcome == st.FAILED:
                 raise self._failure(self._latest(state), run[st.T]) from self.cause
             elif outcome != st.PAUSED:
                 return STATUSES[outcome]
+
+    def _zigzags(self, run: Any) -> bool:
+        """Whether the last long stretch of explicit steps was of steps too long for F.
+
+        Where the constraints cap the velocity, such steps hop across a narrow valley, and never look stiff.
+        """
+        (steps, t), affine = self._mark, self.problem._affine
+        if self.implicit or not affine or run[st.FIXED_STEP] or run[st.STEPS] - steps < 4 * run[st.PATIENCE]:
+            return False
+        self._mark, h = (run[st.STEPS], run[st.T]), (run[st.T] - t) / (run[st.STEPS] - steps)
+        return bool(h * affine._ell > 1.0 and run[st.T_F] - run[st.T] > 50 * run[st.PATIENCE] * h)
 
     def _to_python(self, state: Array, run: Any) -> None:
         """Make ``_stepper`` hold the latest state."""

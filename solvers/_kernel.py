@@ -15,6 +15,7 @@ from ._stepping import (
     AT_RESIDUAL,
     AT_REST,
     AT_T_F,
+    ATOL,
     CORRECTION,
     DIVERGED,
     EVALUATIONS,
@@ -104,7 +105,7 @@ def integrate(
     outputs: Array,
 ) -> int:
     """`advance` from `x`, which is updated in place. Steps are corrected only if the start was `feasible`."""
-    stepper = stepper_for(_TABLEAU, _NODES, x.size)
+    stepper = stepper_for(_TABLEAU, _NODES, x.size, run[ATOL])
     load(stepper, run, x)
     problem = _Problem(M, q, lower, upper, simplices, alpha, feasible, np.zeros(x.size))
     outcome = advance(_field, whole_step, _correct, _residual, problem, stepper, run, times, outputs)

@@ -12,10 +12,13 @@ class MultiplierSession(FlowSession):
     carries = True
 
     def velocity(self, state: Array) -> Array:
+        return self.response(state, self.F(state[: self.size]))
+
+    def response(self, state: Array, F: Array) -> Array:
         x, y = state[: self.size], state[self.size :]
         g, h = self.geometry.constraints(x)
         J = self.geometry.jacobian(x)
-        return self._rates(-self.F(x), J, g, h, y)
+        return self._rates(-F, J, g, h, y)
 
     def _rates(self, descent: Array, J: Array, g: Array, h: Array, y: Array) -> Array:
         raise NotImplementedError

@@ -42,7 +42,9 @@ class ProjectedSession(FeasibleSession):
         return self.geometry.tangent(state, self.F(state), 1.0, held=self._active(state, _TOUCHING))
 
     def trial_velocity(self, state: Array) -> Array:
-        F = self.trial_operator(state)
+        return self.response(state, self.trial_operator(state))
+
+    def response(self, state: Array, F: Array) -> Array:
         # With fixed steps, the correction of each is the projection that defines the method.
         return self.geometry.tangent(state, F, self.gain, held=self.held) if self.guarded else -F
 

@@ -81,7 +81,10 @@ class SafeSession(FeasibleSession):
         return x
 
     def velocity(self, state: Array) -> Array:
-        return self.geometry.tangent(state, self.trial_operator(state), self.solver.alpha)
+        return self.response(state, self.trial_operator(state))
+
+    def response(self, state: Array, F: Array) -> Array:
+        return self.geometry.tangent(state, F, self.solver.alpha)
 
     def multipliers(self, state: Array, F: Array) -> tuple[Array, Array]:
         return self.geometry.multipliers(state, F, self.solver.alpha)
@@ -135,7 +138,7 @@ class KernelSession(SafeSession):
 
     def _to_python(self, state: Array, run: Any) -> None:
         if self._compiled:
-            super()._prepare(state, Limits())
+            super()._prepare(state, Limits(atol=run[st.ATOL]))
             self._compiled, run[st.PATIENCE] = False, FlowSession.patience
 
     def _latest(self, state: Array) -> Array:

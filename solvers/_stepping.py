@@ -148,7 +148,7 @@ def _error(s: Stepper, run: Any, worst: float) -> float:
 
 def _first_step(field: Function, context: Any, s: Stepper, run: Any) -> float:
     """A step over which the velocity changes by about a tenth. Short solves cannot afford a timid start."""
-    probe = first_length(s, min(run[T_F], 100.0), run[RTOL], run[ATOL])
+    probe = first_length(s, min(run[T_F], 100.0), run[RTOL])
     s.powers[1] = probe
     combine(s.end, s.powers[:2], s.stages[:2])
     field(context, run[T] + probe, s.end, s.spare)
@@ -170,7 +170,7 @@ def advance(
     outputs: Array,
 ) -> int:
     """Take explicit steps from ``s.stages[0]`` until there is a reason to return, and give that reason."""
-    rtol, atol, fixed = run[RTOL], run[ATOL], run[FIXED_STEP]
+    rtol, fixed = run[RTOL], run[FIXED_STEP]
     rejected = 0
     while run[STEPS] < run[PAUSE]:
         t = run[T]
@@ -188,7 +188,7 @@ def advance(
         h = t_end - t
         if not 0.0 < h < np.inf or rejected > 100:
             return FAILED
-        error = attempt(field, context, s, t, h, rtol, atol)
+        error = attempt(field, context, s, t, h, rtol)
         run[EVALUATIONS] += len(s.nodes)
         if fixed:
             if not all_finite(s.end):

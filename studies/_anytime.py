@@ -23,6 +23,7 @@ _PANELS = {
     "excess": "Closed-loop cost above the exact one (fraction)",
     "input_violation": "Worst violation by an applied input",
     "violation": "Worst violation by a plan",
+    "state_violation": "Worst violation by the plant's states and outputs",
     "distance": "Mean distance to the exact plan",
 }
 _WORK = {"evaluations": "evaluations per solve", "seconds": "seconds per solve", "budget": "t_f or steps"}
@@ -63,7 +64,10 @@ class AnytimeStudy:
         figure, axes = plt.subplots(2, 2, figsize=(10, 7), sharex=True, layout="constrained")
         table = self.to_pandas()[:-1]
         table = table[np.isfinite(table[work])]
-        for ax, (column, title) in zip(axes.flat, _PANELS.items(), strict=True):
+        # What the plant did matters more than what was planned.
+        unshown = "violation" if (table["state_violation"] > 0).any() else "state_violation"
+        panels = [panel for panel in _PANELS.items() if panel[0] != unshown]
+        for ax, (column, title) in zip(axes.flat, panels, strict=True):
             for i, (name, rows) in enumerate(table.groupby("solver", sort=False)):
                 # Hollow markers of falling size stay visible where the curves coincide, as at 0.
                 style = {"marker": "os^Dv"[i % 5], "markersize": 9 - 1.5 * (i % 5), "fillstyle": "none"}

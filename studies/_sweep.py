@@ -68,21 +68,10 @@ class _Job:
     def forecast(self, case: dict[str, Any]) -> float:
         """The seconds that the Python engine would need. This makes every check that comes before a run."""
         with Simulation(self.build(case), **self._on("python")) as simulation:
-            check_end(simulation, self.t_end)
+            simulation._check_end(self.t_end)
             driver = simulation._driver
             driver.prepare(self.t_end)
             return driver.pacing.python_seconds(driver.arrays)
-
-
-def check_end(simulation: Simulation, t_end: float) -> None:
-    """Refuse, without running, an end that a whole run would refuse."""
-    if t_end < simulation.t:
-        raise ArgumentError(f"t_end is {t_end:g}, before the start at {simulation.t:g}. Give a later time.")
-    t_eval = simulation._settings.t_eval
-    if t_eval is not None and simulation._driver.pacing.grid(0, t_end).size < t_eval.size:
-        raise ArgumentError(
-            f"t_end is {t_end:g}, before the end of t_eval at {t_eval[-1]:g}. Move one of them."
-        )
 
 
 def _final_values(result: Result) -> dict[str, Any]:

@@ -159,3 +159,10 @@ def test_the_module_runs_as_a_program(cli):
 def test_a_span_may_have_capital_exponents(cli):
     assert cli("sweep growth.toml --vary rate.value=1E-1:3E-1:3 --out t.csv")[0] == 0
     np.testing.assert_allclose(pd.read_csv("t.csv")["final y.y"], [0.2, 0.4, 0.6])
+
+
+def test_out_never_replaces_the_data_that_the_model_reads(cli):
+    Path("log.csv").write_text(measured := "t,level\n0,1\n1,2\n")
+    Path("log.toml").write_text('version = 1\nblocks.log = { type = "Table.from_csv", path = "log.csv" }')
+    code, _, err = cli("run log.toml --t-end 1 --out ./log.csv")
+    assert code and "would overwrite" in err and Path("log.csv").read_text() == measured

@@ -133,3 +133,25 @@ def test_a_later_change_to_the_system_reaches_nothing(run):
 def test_a_mistake_names_its_cure(system, options, message):
     with pytest.raises(sf.ArgumentError, match=message):
         blocks.Plant(system, **options)
+
+
+@pytest.mark.parametrize(
+    ("system", "changes"),
+    [
+        (ct.tf(1, [1, 1], outputs="speed"), {"p.den": [1, 5]}),
+        (ct.ss(-1, 1, 1, 0, outputs="speed"), {"p.A": -5}),
+    ],
+)
+def test_replace_reaches_into_a_linear_system(system, changes):
+    d = sf.Diagram()
+    d.chain(d.add("u", blocks.Step()), d.add("p", system))
+    assert d.replace(changes).simulate(1)["p.speed"][-1] == pytest.approx((1 - np.exp(-5)) / 5)
+    with pytest.raises(sf.ArgumentError, match="cannot set p"):
+        d.replace(dict.fromkeys(changes, "fast"))
+
+
+def test_a_later_change_to_the_system_reaches_no_copy_of_the_block():
+    system, d = ct.ss(-1, 1, 1, 0), sf.Diagram()
+    d.chain(d.add("u", blocks.Constant(0)), d.add("p", system))
+    system.A[0, 0] = -5
+    assert d.replace({"p.x0": 1}).simulate(1)["p"][-1] == pytest.approx(np.exp(-1))

@@ -34,7 +34,7 @@ def test_metrics_are_python_controls(system):
     r = response(system, t_end=45, dt=system.dt or 0.001)
     info, theirs = r.step_info("g"), ct.step_info(system, T=r.t)
     names = ["RiseTime", "SettlingTime", "Overshoot", "Undershoot", "Peak", "PeakTime", "SteadyStateValue"]
-    assert_allclose(info, [theirs[name] for name in names], atol=1e-3)
+    assert_allclose([info[name] for name in names], [theirs[name] for name in names], atol=1e-3)
 
 
 @pytest.mark.parametrize("dt", [None, 0.01])

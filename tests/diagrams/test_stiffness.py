@@ -1,3 +1,4 @@
+import control as ct
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -66,3 +67,11 @@ def test_a_run_that_crawls_ends_with_a_report():
         wired(x=twisting).simulate(20, dt=1, engine="python")
     # Each half turn is sqrt(3) times shorter than the last.
     assert caught.value.t == pytest.approx(4 * np.sqrt(2) / (3 - np.sqrt(3)), abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "bdf"])
+def test_a_fast_lag_is_accurate_between_its_long_steps(method):
+    lag, omega = 1e-7, 20.0
+    d = wired("u plant", u=blocks.Sine(omega=omega), plant=ct.tf(1, [lag, 1]))
+    result = d.simulate(10, t_eval=np.linspace(0.1, 1, 500), method=method)
+    assert_allclose(result["plant"], (np.exp(1j * omega * result.t) / (1 + 1j * omega * lag)).imag, atol=1e-5)

@@ -222,3 +222,23 @@ def test_copies_of_copies_are_refused_before_they_are_unfolded():
         d = wired(a=d, b=d)
     with pytest.raises(sf.LimitError, match="max_blocks"):
         d.simulate(0)
+
+
+def test_the_changes_to_one_block_are_made_together():
+    d = wired("u limit", u=blocks.Constant(5), limit=blocks.Saturation(0, 1))
+    assert d.replace({"limit.lower": 2, "limit.upper": 3}).simulate(1)["limit"][-1] == 3
+
+
+def test_an_ode_says_how_to_change_its_inputs():
+    decay = blocks.ODE(lambda t, x, u: -x, 1.0)
+    with pytest.raises(sf.WiringError, match="not wired.*inputs="):
+        wired(x=decay).simulate(1)
+    with pytest.raises(sf.WiringError, match="(?s)width 2.*inputs="):
+        wired("u x", u=blocks.Constant([1, 2]), x=decay)
+
+
+def test_the_default_plot_leaves_out_states():
+    from matplotlib.figure import Figure
+
+    result = wired("u lag", u=blocks.Step(), lag=ct.tf(1, [1, 1])).simulate(1)
+    assert [line.get_label() for line in result.plot(ax=Figure().add_subplot()).lines] == ["u.y", "lag.y"]

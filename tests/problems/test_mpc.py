@@ -171,3 +171,16 @@ def test_previews_and_slacks_count_towards_the_limit_on_size(options):
     sys = ct.ss(0.5 * np.eye(40), np.ones((40, 1)), np.eye(1, 40), 0, 1.0)
     with pytest.raises(sf.LimitError, match="horizon=260"):
         MPC(sys, Q=1, R=1, horizon=260, **options)
+
+
+def test_an_unstable_plant_gets_the_lqr_input_or_a_refusal_at_every_horizon():
+    A = [[0, 1, 0, 0], [0, -0.18, 2.67, 0], [0, 0, 0, 1], [0, -0.45, 31.2, 0]]
+    pendulum, z = ct.ss(A, [[0], [1.82], [0], [4.55]], np.eye(4), 0).sample(0.1), [0, 0, 0.1, 0]
+    expected = -(ct.dlqr(pendulum, np.eye(4), 0.1)[0] @ z)[0]
+    for horizon in range(18, 32):
+        try:
+            mpc = MPC(pendulum, Q=1, R=0.1, Qf="riccati", horizon=horizon, input_set=Box(-10, 10))
+        except sf.ArgumentError as error:
+            assert horizon > 21 and "Shorten the horizon" in str(error)
+        else:
+            assert solvers.Exact(mpc).solve(p=z).x[0] == pytest.approx(expected, rel=1e-4)

@@ -229,3 +229,23 @@ def test_the_projected_flow_slides_along_a_circle_without_chatter():
 def test_bad_input_is_named(game, call, error, words):
     with pytest.raises(error, match=words):
         call(game)
+
+
+def _ill_conditioned(condition):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+    rates = np.array([1, 2, 3, 4, 5, condition])
+    return rotation, rates, VI(Affine(rotation * rates @ rotation.T), Box(-10, 10))
+
+
+@pytest.mark.parametrize("kind", [solvers.SafeFlow, solvers.ProjectedFlow, solvers.RecursiveFlow])
+def test_a_condition_number_of_1e9_takes_few_steps(kind):
+    rotation, rates, problem = _ill_conditioned(1e9)
+    result = kind(problem).solve(rotation[:, :5].sum(axis=1), t_f=1, steps=20_000)
+    assert result.status == "t_f"
+    assert_allclose(result.x, rotation[:, :5] @ np.exp(-rates[:5]), atol=1e-5)
+
+
+def test_a_solve_that_would_take_hours_names_the_cure():
+    rotation, _, problem = _ill_conditioned(1e14)
+    with pytest.raises(sf.SolverError, match="metric="):
+        solvers.ProjectedFlow(problem).solve(rotation[:, 0], t_f=1)
