@@ -53,7 +53,7 @@ class Projection:
             excess = np.maximum(lower[zero], -upper[zero]) - (0.0 if slack is None else slack[zero])
             self._contradiction = excess.max()
             self._lower[zero], self._upper[zero] = -np.inf, np.inf
-        self._reach = max(self._lower.max(), -self._upper.min(), 1e-150)
+        self._reach = float(max(self._lower.max(), -self._upper.min(), 1e-150))
         self._stale = True
 
     def __call__(self, z: Array, scale: float = 0.0, careful: bool = False) -> Array:
@@ -65,7 +65,7 @@ class Projection:
         size = math.sqrt(z.dot(z)) + self._reach + scale
         if not size < math.inf:
             return np.full(self._size, np.nan)
-        if self._contradiction > TOLERANCE * max(size, 1.0):
+        if self._contradiction and self._contradiction > TOLERANCE * max(size, 1.0):
             raise InfeasibleError("A constraint whose row is zero cannot hold.")
         if not self._A.shape[0]:
             x = np.minimum(np.maximum(z, self._lower), self._upper)
@@ -75,6 +75,8 @@ class Projection:
             unit = 2.0 ** math.floor(math.log2(size))
             self._duals = self._duals * (self._unit / unit)
             self._unit, self._unit_array, self._stale = unit, np.array(unit), True
+        if self._unit == 1.0:
+            return self._solve(z, careful)
         return self._solve(z / self._unit_array, careful) * self._unit_array
 
     def multipliers(self) -> Array:
@@ -142,7 +144,7 @@ def _least_distance(A: Array, lower: Array, upper: Array, z: Array) -> tuple[Arr
     duals = np.zeros(len(rows))
     distance = excess.max(initial=0.0)
     if distance <= 0:
-        return z, duals
+        return z.copy(), duals
     target = np.append(np.zeros(z.size), 1.0)
     # The reduction loses digits when the set is much farther than `distance`, so that is revised.
     for _ in range(3):

@@ -159,7 +159,7 @@ def attempt(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: fl
 
 def next_length(h: float, error: float) -> float:
     """The length to try after an adaptive step of length `h` had this error, accepted or not."""
-    return h * min(5.0, max(0.2, 0.9 * max(error, 1e-10) ** -0.2))
+    return 5.0 * h if error < 0.18**5 else h * max(0.2, 0.9 * error**-0.2)
 
 
 def first_length(s: Stepper, longest: float, rtol: float) -> float:

@@ -142,10 +142,12 @@ def _scaled_size(error: Any, a: Any, b: Any, rtol: float, atol: Any) -> float:
     out_of_line()
     worst = 0.0
     for i in range(len(error)):
-        ratio = abs(error[i]) / (atol[i] + rtol * max(abs(a[i]), abs(b[i])))
-        if not ratio + b[i] * 0.0 < np.inf:
-            return np.inf
-        worst = max(worst, ratio)
+        before, after = abs(a[i]), abs(b[i])
+        ratio = abs(error[i]) / (atol[i] + rtol * (after if after > before else before))
+        if not ratio + after * 0.0 < math.inf:
+            return math.inf
+        if ratio > worst:
+            worst = ratio
     return worst
 
 

@@ -78,7 +78,7 @@ class Geometry:
 
     def rows(self, x: Array) -> Array:
         """The value of each row, which inside the set is 0 for an equality and at most 0 otherwise."""
-        linear = self.region.linear.A @ x - self.right
+        linear = self.region.linear.A.dot(x) - self.right
         if not self.region.curves:
             return linear
         curved = [curve.g(x[curve.start : curve.stop], self.p) for curve in self.region.curves]
@@ -132,7 +132,8 @@ class Geometry:
 
     def _excess(self, rows: Array) -> Array:
         excess = rows.copy()
-        excess[: self.equalities] = np.abs(rows[: self.equalities])
+        if self.equalities:
+            np.abs(rows[: self.equalities], excess[: self.equalities])
         return excess
 
     def split(self, duals: Array) -> tuple[Array, Array]:
@@ -310,11 +311,17 @@ class Geometry:
 
     def _plainly_inside(self, x: Array) -> bool:
         """The usual case after a step, in as few NumPy calls as can tell it."""
-        if np.count_nonzero((x >= self.lower) & (x <= self.upper)) < x.size:
+        if self._is_bounded and np.count_nonzero((x >= self.lower) & (x <= self.upper)) < x.size:
             return False
+        if not self.right.size:
+            return self._is_bounded or math.isfinite(x.dot(x))
         excess = self._excess(self.rows(x))
         least = self._least_tolerance * min(math.sqrt(x.dot(x) / x.size), 1.0)
-        return np.count_nonzero(excess <= least) == excess.size
+        return excess.item(excess.argmax()) <= least
+
+    @cached_property
+    def _is_bounded(self) -> bool:
+        return any(index.size for index in (*self.region.bounded, self.region.single[0]))
 
     def restore(self, x: Array, envelope: Envelope | None = None) -> float:
         """Move `x`, in place, into the set or its envelope to rounding, and return how far it moved.

@@ -66,7 +66,7 @@ class FlowSession(Session):
 
     def _field(self, t: float, state: Array, out: Array) -> None:
         try:
-            out[:] = self.trial_velocity(state)
+            out[...] = self.trial_velocity(state)
         except ShapeError:
             raise
         except (InfeasibleError, *differences.UNDEFINED) as error:

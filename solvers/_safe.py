@@ -101,8 +101,12 @@ class PolyhedralSession(SafeSession):
         return super()._prepare(state, limits)
 
     def trial_velocity(self, state: Array) -> Array:
-        nearest = self.geometry.onto_polyhedron(self._slope.dot(state) - self._shift, "field")
-        return (nearest - state) * self._alpha
+        target = self._slope.dot(state)
+        target -= self._shift
+        velocity = self.geometry.onto_polyhedron(target, "field")
+        velocity -= state
+        velocity *= self._alpha
+        return velocity
 
 
 class KernelSession(SafeSession):

@@ -79,7 +79,7 @@ def record(s: Stepper, run: Any, t: float, h: float, until: float, times: Array,
     first = int(run[RECORDED])
     if first < times.size and times[first] <= until:
         run[RECORDED] = last = times.searchsorted(until, "right")
-        outputs[first:last] = ((times[first:last, None] - t) / h) ** _POWERS @ s.polynomial
+        (((times[first:last, None] - t) / h) ** _POWERS).dot(s.polynomial, outputs[first:last])
 
 
 def complete(
