@@ -18,12 +18,7 @@ from ._routing import picking
 
 def _covariance(value: Any, name: str, size: int, *, definite: bool = False) -> Array:
     """A symmetric matrix, from itself or its diagonal."""
-    given = checks.array(value, name)
-    matrix = (
-        np.diag(checks.vector(given, name, size))
-        if given.ndim < 2
-        else checks.matrix(given, name, size, size)
-    )
+    matrix = checks.square(value, name, size)
     # In units of each element's own spread, so that mixed scales are not taken for singularity.
     scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.abs(matrix).max() or 1.0))
     scaled = matrix / np.outer(scale, scale)

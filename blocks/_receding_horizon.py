@@ -136,7 +136,7 @@ class RecedingHorizon(Block):
         self._guess = checks.vector(0.0 if x0 is None else x0, f"{_NAME}: x0", problem.size)
         self._fixed = problem._region(self._guess.size).fixed_part()
         with np.errstate(all="ignore"):
-            self._plan = self._fixed_geometry().nearest(self._guess)
+            self._plan = Geometry.fixed(self._fixed, solver._qp).nearest(self._guess)
         self._first, rule = plan_rules(problem, self._plan, first_input, shift)
         self._shift = self._checked_shift(rule, clock.period)
         self._initial = self._first(self._plan) if initial is None else self._checked_initial(initial)
@@ -151,11 +151,6 @@ class RecedingHorizon(Block):
             outputs={"y": self._first.size, "plan": self._plan.size, **dict.fromkeys(_REPORTS, 1)},
         )
         self._clock = clock
-
-    def _fixed_geometry(self) -> Geometry:
-        geometry = Geometry(self._fixed, self._solver._qp)
-        geometry.move(None)
-        return geometry
 
     def _checked_shift(self, rule: PlanRule | None, period: float) -> PlanRule:
         if self._warm_start != _ticks.SHIFT and self._policy != "follow":
@@ -233,7 +228,7 @@ class RecedingHorizon(Block):
         carried = session.start(self._plan, probe).size - self._plan.size
         controller = _ticks.Controller(
             session,
-            self._fixed_geometry(),
+            Geometry.fixed(self._fixed, solver._qp),
             limits,
             self._guess,
             self._first,

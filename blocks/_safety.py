@@ -14,7 +14,7 @@ from ..numerics.errors import ArgumentError, InfeasibleError
 from ..problems import Set
 from ..problems._functions import UserFunction
 from ..problems._geometry import Geometry
-from ..problems._region import Region, Rows, intersect, region
+from ..problems._region import Rows, intersect, region
 from ..problems._sets import agreed, checked_set
 from ._faces import follow_faces
 
@@ -37,19 +37,13 @@ def _filtered(t: float, x: Array, u: Array, p: tuple) -> Array:
         return nominal
     safe = region(r, inequalities=Rows(A[:m], b[:m]), equalities=Rows(A[m:], b[m:]))
     try:
-        return _geometry(intersect([inputs.region, safe])).nearest(nominal)
+        return Geometry.fixed(intersect([inputs.region, safe])).nearest(nominal)
     except InfeasibleError:
         raise InfeasibleError(
             f"no admissible input is safe at x = {state}. Widen input_set or lower alpha; and check that the "
             "input appears in the derivative of each constraint, which it does not for a limit on position "
             "when the input is a force."
         ) from None
-
-
-def _geometry(of: Region) -> Geometry:
-    geometry = Geometry(of)
-    geometry.move(None)
-    return geometry
 
 
 def _field(value: Any, name: str) -> UserFunction | Array:
@@ -126,8 +120,8 @@ class SafetyFilter(Block):
         )
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
-        states = _geometry(self._safe_set._region(widths["x"]))
-        inputs = _geometry(self._input_set._region(widths["u"]))
+        states = Geometry.fixed(self._safe_set._region(widths["x"]))
+        inputs = Geometry.fixed(self._input_set._region(widths["u"]))
         faces = states.constraints(np.ones(states.size))[0].size if self._alpha == math.inf else 0
         rule = Rule(_filtered, ["u", "x"] + ["held"] * bool(faces), (self, states, inputs))
         equations = Equations([Output("y", rule)], python_only="it solves a QP")

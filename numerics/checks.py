@@ -59,6 +59,12 @@ def matrix(value: Any, name: str, rows: int | None = None, columns: int | None =
     return result
 
 
+def square(value: Any, name: str, size: int) -> Array:
+    """A square matrix from one, from its diagonal, or from a multiple of the identity."""
+    given = array(value, name)
+    return np.diag(vector(given, name, size)) if given.ndim < 2 else matrix(given, name, size, size)
+
+
 def number(value: Any, name: str, *, infinite: bool = False) -> float:
     """One real number."""
     if type(value) in (float, int) and abs(value) < 1e300:

@@ -56,6 +56,13 @@ class Geometry:
         self._counts: list[int] = []
         self._ready = False
 
+    @classmethod
+    def fixed(cls, region: Region, qp: str = "auto") -> "Geometry":
+        """Of a set that has no parameter, ready for use."""
+        geometry = cls(region, qp)
+        geometry.move(None)
+        return geometry
+
     def move(self, p: Array | None) -> None:
         """Set the parameter. Call this before anything else."""
         self.p = p

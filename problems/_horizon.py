@@ -25,12 +25,7 @@ Label = tuple[Hashable, int, int]
 
 def weight(value: Any, name: str, size: int, *, definite: bool = True) -> Array:
     """A symmetric matrix from one, from its diagonal, or from a multiple of the identity."""
-    given = checks.array(value, name)
-    W = (
-        np.diag(checks.vector(given, name, size))
-        if given.ndim < 2
-        else checks.matrix(given, name, size, size)
-    )
+    W = checks.square(value, name, size)
     if lopsided(W):
         raise ArgumentError(f"{name} must be symmetric. If it holds one triangle, fill in the other.")
     if definite and (least := matrices.least_eigenvalue(W)) < -1e-9 * matrices.largest(W):
@@ -84,9 +79,7 @@ def squares(values: Array, W: Array) -> float:
 
 def worst_violation(of: Region, points: Array) -> float:
     """The largest violation of a fixed set by the rows of `points`."""
-    geometry = Geometry(of)
-    geometry.move(None)
-    return max(map(geometry.violation, points), default=0.0)
+    return max(map(Geometry.fixed(of).violation, points), default=0.0)
 
 
 def successors(labels: Sequence[Label]) -> np.ndarray:

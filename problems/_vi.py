@@ -131,10 +131,8 @@ class VI(Recipe):
         )
         self._known_region = region = None if self.size is None else self.C._region(self.size)
         if region and not (region.closed_form or region.moves or region.curves):
-            geometry = Geometry(region)
-            geometry.move(None)
             with np.errstate(all="ignore"):
-                geometry.restore(np.zeros(region.size))  # refuses an empty set
+                Geometry.fixed(region).restore(np.zeros(region.size))  # refuses an empty set
 
     def _region(self, size: int) -> Region:
         return self._known_region or self.C._region(size)

@@ -23,8 +23,7 @@ class EmbeddedFlow:
         sessions: list[Any] = [solver._session(x0.size) for _ in range(2)]
         self._session, self._keeper = sessions
         self.geometry: Geometry = self._session.geometry
-        self._keeper.geometry = Geometry(self.geometry.region.fixed_part(), solver._qp)
-        self._keeper.geometry.move(None)
+        self._keeper.geometry = Geometry.fixed(self.geometry.region.fixed_part(), solver._qp)
         with np.errstate(all="ignore"):
             start = self._keeper.enter(x0)
         self.counts = self._session.counts(start, probe)
