@@ -134,8 +134,9 @@ def _code(kinds: tuple[str, ...], call: str) -> types.CodeType:
         unpacking="\n".join(f"    p{i}, at = {_UNPACKING[kind]}" for i, kind in enumerate(kinds)),
         call=call.format("".join(f"p{i}, " for i in range(len(kinds)))),
     )
-    # Numba caches beside the file that a function claims as its own.
-    return compile(source, __file__, "exec")
+    # Numba caches beside the file that a function claims as its own. It also reads the line claimed, which
+    # from Python 3.12 on must be the start of a function.
+    return compile("\n" * (_source.__code__.co_firstlineno - 1) + source.lstrip(), __file__, "exec")
 
 
 def _take_vector(data: Array, at: int) -> tuple[Array, int]:
