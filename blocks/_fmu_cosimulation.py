@@ -56,7 +56,7 @@ class CoSimulation(FMURun):
         tick = self._tick(t, 0)
         if just_after(min(t, tick)) < max(t, tick) or t < 0:
             raise SimulationError(
-                f"co-simulation must start on a tick. Make t_start 0, or a multiple of {self._period:g}."
+                f"co-simulation starts on a tick. Make t_start 0, or a later multiple of {self._period:g}."
             )
         y = self._instance.read(self._outputs)
         self._latest = np.concatenate([[t, 0.0], y, y])

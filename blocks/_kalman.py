@@ -122,7 +122,10 @@ class KalmanFilter(Block):
         from scipy.linalg import solve_discrete_are
 
         try:
-            return solve_discrete_are(self._model[0].T, self._model[2].T, self._q, self._r)
+            unit = np.abs(self._r).max()
+            return unit * solve_discrete_are(
+                self._model[0].T, self._model[2].T, self._q / unit, self._r / unit
+            )
         except (np.linalg.LinAlgError, ValueError):
             raise ArgumentError(
                 "KalmanFilter: there is no steady-state gain, as a mode that does not decay is unseen in the "

@@ -16,7 +16,7 @@ from ..numerics.errors import ArgumentError
 from ..numerics.instants import rational
 from ..numerics.introspection import ignores
 from ..numerics.realisation import matrices
-from ._realisation import feedthrough, labels
+from ._realisation import equivalent_state, feedthrough, labels
 
 
 class Plant(Block):
@@ -118,6 +118,17 @@ class Plant(Block):
                     f"Plant: that does not fit the system ({error}). Replace the whole block."
                 ) from None
         return super()._with(own)
+
+    def _state_from(self, earlier: Block, state: Array) -> Array:
+        """A transfer function's states mean nothing by themselves, so its output goes on smoothly instead."""
+        if not (
+            isinstance(earlier, Plant)
+            and earlier._matrices
+            and self._matrices
+            and hasattr(self._system, "den")
+        ):
+            return state
+        return equivalent_state(earlier._matrices, self._matrices, state)
 
     def _rate_matrix(self) -> Array:
         """What multiplies the state in its rate of change."""

@@ -260,7 +260,7 @@ def _pulse_next(t: float, x: Array, u: Array, p: tuple) -> float:
 class Pulse(Block):
     """A pulse train: ``y = amplitude`` for the first `duty` (0 to 1) of each `period` from `start`, else 0.
 
-    Every edge is a breakpoint, so no pulse is missed, however short.
+    Every edge is a breakpoint, so no pulse is missed. One too short for floats to resolve is refused.
 
     Parameters
     ----------
@@ -295,6 +295,7 @@ class Pulse(Block):
             [Output("y", Rule(_pulse, p=p), "instants")],
             next_time=Rule(_pulse_next, p=p),
             breakpoint_rate=2 / self._period,
+            briefest=self._period * (min(self._duty, 1 - self._duty) or 1.0),
         )
 
 

@@ -9,6 +9,7 @@ from ..numerics.chebyshev import TERMS
 from ..numerics.instants import just_after
 from ..numerics.runge_kutta import Stepper, make_stepper, with_arrays
 from . import _registers as R
+from ._fineness import FINEST
 from ._history import doubled, is_full, make_history
 from ._linear_part import LinearPart
 from ._plan import Plan
@@ -37,6 +38,7 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
     else:
         explicit = R.ADAPTIVE if settings.method in ("auto", "rk45") else R.STIFF
         n[R.MODE] = R.FIXED if settings.method in FIXED_STEP else explicit
+    r[R.FINENESS] = FINEST if n[R.MODE] in (R.ADAPTIVE, R.STIFF) else 1.0
     n[R.GRID] = settings.dt is not None or settings.t_eval is not None
     n[R.NEEDS_LEFT] = bool(plan.latches or plan.delays or not n[R.GRID])
     n[R.MOVING_BREAKS] = any(call.u or call.x for call in plan.next_times)
@@ -54,7 +56,7 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
         n,
         Machine(memory, gates, _indices([]), np.zeros(0), np.zeros(0)),
         make_history([delay.time for delay in plan.delays], [delay.target for delay in plan.delays], held),
-        _stepper(plan, settings.method, r[R.ATOL])._replace(end=memory[:count]),
+        _stepper(plan, settings.method, r[R.ATOL] * r[R.FINENESS])._replace(end=memory[:count]),
         Exact(
             _indices(linear.states),
             _indices(linear.reads),

@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..numerics import checks
+from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
 from ..numerics.introspection import ignores
 from ..numerics.signatures import Recipe
@@ -160,6 +161,10 @@ class Block(Recipe):
         """The widths of the outputs that were declared as None, from those of the inputs."""
         raise ArgumentError(f"{type(self).__name__}: give each output a width.")
 
+    def _state_from(self, earlier: "Block", state: Array) -> Array:
+        """The state with which to go on, when this block takes the place of an `earlier` one in a run."""
+        return state
+
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         """The block's mathematics. Library blocks override this; here it comes from a user's methods."""
         output, derivative, update = (
@@ -181,6 +186,11 @@ class Block(Recipe):
             raise ArgumentError(f"{kind} has both derivative() and a period. Make it two blocks.")
         if (derivative or update) and not self._x0.size:
             raise ArgumentError(f"{kind} has dynamics but no state. Give it x0.")
+        if self._x0.size and not (derivative or update or self._events):
+            raise ArgumentError(
+                f"{kind} has a state that nothing changes. Define derivative(self, t, x, u), or update() "
+                "and a period. Check their spelling."
+            )
         equations = Equations(
             self._user_outputs(widths, output),
             clock=self._clock,

@@ -35,8 +35,8 @@ _HOST_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_doub
 _LOAD_KERNEL, _COMPILE_KERNEL, _LOAD_SCHEDULER, _COMPILE_SCHEDULER = 0.02, 1.0, 0.7, 5.0
 
 
-def _unreachable(*_: Any) -> float:
-    return 0.0
+def _unreachable(*_: Any) -> int:
+    return 0
 
 
 def _without(*names: str) -> Any:

@@ -37,7 +37,7 @@ def explain(host: Host, status: int, before: Array) -> SimulationError:
         )
     return ZenoError(
         f"{path} chatters at t = {t:.9g}: its event {guard.name!r} repeats with no time in between. "
-        f"Give the switch hysteresis, as with a Relay, sample it with a ZOH, or smooth it.",
+        f"Give the switch hysteresis (a Relay with lower < upper), sample it with a ZOH, or smooth it.",
         path,
         t,
     )
@@ -106,9 +106,12 @@ def _failed_step(host: Host, t: float) -> SimulationError:
     traced(None, t, x, s.stages[1])
     fastest = host.fastest_state()
     attempt(traced, None, s, t, r[R.STEP_END] - t, r[R.RTOL])
-    if error := next(filter(None, errors), None):
-        return error
     path = host.programs.plan.owner(fastest)
+    # Far from time 0, even the shortest step can be too long for a fast but stable state.
+    coarse = abs(r[R.ORIGIN]) > 100 * (t - r[R.ORIGIN]) and t > r[R.ORIGIN]
+    late = " If it is only fast, floats may be too coarse at this time: start nearer 0." if coarse else ""
+    if error := next(filter(None, errors), None):
+        return SimulationError(f"{error}{late}", error.block, error.t)
     if host.arrays.counts[R.MODE] == R.FIXED:
         return SimulationError(
             f"the state of {path} overflows at t = {t:.9g}. Use a shorter step. {_BLOW_UP}", path, t
@@ -116,7 +119,7 @@ def _failed_step(host: Host, t: float) -> SimulationError:
     slope = s.stages[1, fastest]
     return host.chatter(t, x) or SimulationError(
         f"the state of {path} blows up at t = {t:.9g}: it is {x[fastest]:.3g}, and changes at "
-        f"{slope:.3g}, too fast for any step. {_BLOW_UP}",
+        f"{slope:.3g}, too fast for any step. {_BLOW_UP}{late}",
         path,
         t,
     )

@@ -165,6 +165,8 @@ class Equations:
         The shortest period of an output that varies by itself. It bounds steps and the spacing of plots.
     breakpoint_rate
         Breakpoints per unit of time, which count against the limit on ticks.
+    briefest
+        The shortest time between two breakpoints, which floats must be able to tell apart.
     opaque
         An output is a function of time whose jumps are unknown, so steps stay short.
     python_only
@@ -189,6 +191,7 @@ class Equations:
     lag: Lag | None = None
     cycle: float = np.inf
     breakpoint_rate: float = 0.0
+    briefest: float = np.inf
     opaque: bool = False
     python_only: str | None = None
     fork: Callable[[], "Equations"] | None = None

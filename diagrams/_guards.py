@@ -84,10 +84,10 @@ def piles_up(g: Guards, r: Numbers, i: int, t: float) -> int:
     return R.CHATTER if record[R.CLOSE_GAPS, i] >= 8 else R.RUNNING
 
 
-def check_jumps(g: Guards, gates: Numbers, n: Numbers, t: float) -> bool:
-    """Fire the guards that jumped across zero at an instant. Returns whether the instant must be redone."""
+def check_jumps(g: Guards, gates: Numbers, r: Numbers, n: Numbers, t: float) -> int:
+    """Fire the guards that jumped across zero at an instant. Returns `RUNNING`, `UNSETTLED` or `ZENO`."""
     traits, record, values = g.traits, g.record, g.watched[0]
-    again = False
+    status = R.RUNNING
     for k in range(find_suspects(g.watched, g.sides, g.suspects)):
         i = g.suspects[k]
         kind, side, value, before = traits[R.KIND, i], record[R.SIDE, i], float(values[i]), g.previous[i]
@@ -111,8 +111,14 @@ def check_jumps(g: Guards, gates: Numbers, n: Numbers, t: float) -> bool:
                 and fires_from(traits[R.DIRECTION, i], -now)
             )
             unsettled = fires and traits[R.RESETS, i] != 0
+            if unsettled and r[R.LOCATED_BLUR] > 0.0 and not just_fired:
+                # A reset behind a comparator. The comparator fires twice for each, which hides the pattern.
+                record[R.BLUR, i] = r[R.LOCATED_BLUR]
+                if piles_up(g, r, i, t) == R.ZENO:
+                    n[R.CULPRIT] = i
+                    return R.ZENO
         if fires:
             fire(g, gates, n, i, t)
         if unsettled:
-            again, n[R.CULPRIT] = True, i
-    return again
+            status, n[R.CULPRIT] = R.UNSETTLED, i
+    return status

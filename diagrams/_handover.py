@@ -9,6 +9,7 @@ from ..numerics.instants import just_after
 from . import _registers as R
 from ._allocation import with_rows
 from ._driver import Driver
+from ._fineness import set_fineness
 from ._scheduler import TIME
 
 
@@ -29,6 +30,9 @@ def hand_over(old: Driver, new: Driver) -> None:
             target.machine.memory[indices] = source.machine.memory[before[key]]
     for register in (R.LENGTH, R.WINDOW, R.SKEW):
         target.reals[register] = float(source.reals[register])
+    if target.reals[R.FINENESS] < 1.0:
+        set_fineness(target, float(source.reals[R.FINENESS]))
+    _carry_states(old, new)
     _hand_over_guards(old, new)
     _hand_over_rows(old, new)
 
@@ -48,6 +52,14 @@ def hand_over(old: Driver, new: Driver) -> None:
     ticking = [clock[TIME] <= just_after(target.reals[R.NOW]) for clock in target.clocks]
     target.machine.gates[: len(ticking)] = ticking
     target.counts[R.TICKING], target.counts[R.PHASE] = sum(ticking), R.SETTLE
+
+
+def _carry_states(old: Driver, new: Driver) -> None:
+    memory = new.arrays.machine.memory
+    for path, block in new.plan.netlist.blocks.items():
+        earlier, state = old.plan.netlist.blocks.get(path, block), new.plan.layout.state(path)
+        if earlier is not block and state:
+            memory[state] = block._state_from(earlier, memory[state])
 
 
 def _hand_over_guards(old: Driver, new: Driver) -> None:

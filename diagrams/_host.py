@@ -9,6 +9,7 @@ from ..numerics.runge_kutta import STABILITY_LIMIT
 from ..numerics.stiff import StiffMethod
 from . import _registers as R
 from ._binding import Step, bind
+from ._fineness import set_fineness
 from ._history import evaluate
 from ._linear_part import LinearPart
 from ._programs import Programs
@@ -106,6 +107,10 @@ class Host:
         self._refuse_to_crawl(t)
         remaining = (r[R.STOP] - t) / r[R.LENGTH]
         if remaining < 2 * REVIEW_EVERY + x.size:
+            return
+        if r[R.FINENESS] < 1.0 and remaining > 1e5 and n[R.STIFF_STEPS] < 10:
+            # The states may be nothing but rounding, or be held at a jump. The next review will tell.
+            set_fineness(self.arrays, 1.0)
             return
         if remaining > 20 * REVIEW_EVERY and (error := self.chatter(t, x)):
             raise error

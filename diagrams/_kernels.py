@@ -74,7 +74,7 @@ def kernel_of(rule: Rule | UserRule, outputs: int) -> Kernel:
     kinds, numbers = _pack(tuple(attributes.values()), rule.first, rule.size or outputs, tuple(attributes))
     call = f"signed(function({arguments}))" if rule.signed else f"function({arguments})"
     source = _source(function, kinds, call, Attributes=_tuple_class(tuple(attributes)), signed=_signed)
-    return Kernel(source, {"boundscheck": True}, numbers, True)
+    return Kernel(source, {"foreign": True}, numbers, True)
 
 
 def _check_pure(function: Any) -> None:

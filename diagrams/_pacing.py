@@ -38,6 +38,7 @@ class Pacing:
         cycles = [equations.cycle for equations in plan.equations.values()]
         self._cycle = min([2 * np.pi / turning if turning else np.inf, *cycles])
         self._shortest = min(self._intervals(), default=(np.inf, ""))
+        self._briefest = min(((e.briefest, path) for path, e in plan.equations.items()), default=(np.inf, ""))
         self._tick = min((period / divisor for _, period, divisor in plan.clocks), default=np.inf)
         self._grid = None if settings.dt is None else progression(settings.t_start, settings.dt)
         spacings = (
@@ -72,6 +73,11 @@ class Pacing:
             raise ArgumentError(
                 f"{what} is {interval:g}, too short for floats to tell its ticks apart near t = {target:g}. "
                 f"Lengthen it, or count time from nearer the start."
+            )
+        if self._briefest[0] < 4 * ROUNDING * max(abs(now), abs(target)):
+            raise ArgumentError(
+                f"{self._briefest[1]} has jumps {self._briefest[0]:g} apart, too close for floats to tell "
+                f"near t = {target:g}. Part them, or count time from nearer the start."
             )
         if settings.t_eval is not None:
             self.check_rows(settings.t_eval.size)

@@ -37,6 +37,8 @@ be copied, or pass from one engine to the other at any point.
     REACH,  # the longest step
     RTOL,
     ATOL,
+    FINENESS,  # see `_fineness`
+    LOCATED_BLUR,  # how uncertain the time of the present instant is; 0 unless it is a state event
     WINDOW,  # the length of the next piece of a step that is searched for events
     WINDOW_END,
     FIRST_WINDOW,  # the longest window after an instant
@@ -47,7 +49,7 @@ be copied, or pass from one engine to the other at any point.
     SPACING,  # of the points of a plot; infinite with a grid
     SLACK,  # how close to an instant a grid point must be to be that instant, relative to the time
     REALS,
-) = range(23)
+) = range(25)
 
 # Counts and flags, in `Run.counts`
 (
@@ -87,6 +89,8 @@ STATELESS, EXACT, ADAPTIVE, FIXED, STIFF = range(5)
 
 # Why the loop returned
 RUNNING, REACHED, PAUSED, FULL, ENDED, NOT_FINITE, STEP_FAILED, CHATTER, ZENO = range(9)
+UNSETTLED = -1
+"""The present instant must be evaluated again."""
 
 # Requests to the host; larger numbers are calls
 EXPONENTIAL, STIFF_STEP, REVIEW, REQUESTS = range(4)

@@ -15,6 +15,7 @@ from ..numerics.instants import just_after
 from ..numerics.references import by_reference
 from ..numerics.vectors import add_scaled, all_finite, copy, gather, scaled_size, scatter
 from . import _registers as R
+from ._fineness import set_fineness
 from ._guards import check_jumps, fire, piles_up
 from ._history import LAST_GENERATION, evaluate, is_full, mark, next_mark, pass_marks
 from ._machine import execute
@@ -72,14 +73,17 @@ def advance(arrays: Run) -> int:
                 r[R.WINDOW_END] = t
                 return R.NOT_FINITE
             if guard_count:
-                again = check_jumps(g, gates, n, t)
+                status = check_jumps(g, gates, r, n, t)
+                if status == R.ZENO:
+                    return status
                 copy(g.previous[:guard_count], g.watched[0, :guard_count])
                 _reset(m, clock_count, t)
-                if again:
+                if status == R.UNSETTLED:
                     n[R.ROUNDS] += 1
                     if n[R.ROUNDS] > MOST_ROUNDS:
                         return R.CHATTER
                     continue
+                r[R.LOCATED_BLUR] = 0.0
             record_instant(recorder, memory, r, n)
             n[R.INSTANTS] += 1
             n[R.PHASE] = phase = R.LEAVE
@@ -122,7 +126,13 @@ def advance(arrays: Run) -> int:
         mode, stop = n[R.MODE], r[R.STOP]
         if mode > R.EXACT:
             if t >= r[R.STEP_END] and take_step(run) != R.RUNNING:
-                return R.STEP_FAILED
+                if r[R.FINENESS] == 1.0:
+                    return R.STEP_FAILED
+                # No step across a jump from rest is accurate beside the state itself.
+                copy(s.end, s.stages[0])
+                set_fineness(run, 1.0)
+                r[R.STEP_END] = t
+                continue
             end = r[R.STEP_END]
         else:
             end = stop if stop - t <= r[R.REACH] else reaching(t, r[R.REACH], stop)
@@ -168,6 +178,7 @@ def _arrive(run: Run, t: float) -> int:
         for i in range(g.sides.size):
             if g.record[R.ROOT, i] == t:
                 g.record[R.ROOT, i] = np.inf
+                r[R.LOCATED_BLUR] = max(r[R.LOCATED_BLUR], g.record[R.BLUR, i])
                 status = piles_up(g, r, i, t)
                 if status != R.RUNNING:
                     n[R.CULPRIT] = i

@@ -186,7 +186,8 @@ class Simulation:
     def set_parameter(self, name: str, value: Any) -> None:
         """Give a parameter a new `value` from now on. `name` is as in `Diagram.replace`: ``"gain.k"``.
 
-        States carry over. The diagram itself is not changed.
+        States carry over; for a transfer function, its output and that output's derivatives. The diagram
+        itself is not changed.
         """
         self._check_usable()
         diagram, old = self._diagram.replace({name: value}), self._driver

@@ -17,6 +17,7 @@ from ..numerics.runge_kutta import (
 )
 from ..numerics.vectors import add_scaled, all_finite, copy, multiply
 from . import _registers as R
+from ._fineness import follow_states
 from ._history import evaluate
 from ._machine import ask_host
 from ._run import Exact, Machine, Numbers, Run
@@ -117,6 +118,8 @@ def take_step(run: Run) -> int:
     r, n, s = run.reals, run.counts, run.stepper
     t, stop, rtol = r[R.NOW], r[R.STOP], r[R.RTOL]
     r[R.STEP_START] = t
+    if r[R.FINENESS] < 1.0:
+        follow_states(run)
     if n[R.FRESH]:
         copy(s.stage_rows[0], s.end)
         field(run, t, s.end, s.stage_rows[1])

@@ -173,6 +173,15 @@ def _rebuilt(function: Any, options: dict[str, Any]) -> Any:
     return types.FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
 
 
+def _for_numba(options: dict[str, Any]) -> dict[str, Any]:
+    given = {"error_model": "numpy", **options}
+    if given.pop("foreign", False):
+        from .arithmetic import FaithfulCompiler
+
+        given |= {"boundscheck": True, "pipeline_class": FaithfulCompiler}
+    return given
+
+
 def _twin(value: Any, options: dict[str, Any]) -> Any:
     if not _is_plain(value):
         return value
@@ -192,9 +201,9 @@ def _twin(value: Any, options: dict[str, Any]) -> Any:
     if "_nrt" in own or "inline" in own:
         # A dispatcher is compiled once for all callers, but cached code cannot pass one as an argument.
         wrapperless = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-        _twins[key] = numba.njit(error_model="numpy", **wrapperless, **own)(body)
+        _twins[key] = numba.njit(**_for_numba(wrapperless | own))(body)
     else:
-        _twins[key] = register_jitable(error_model="numpy", **options | own)(body)
+        _twins[key] = register_jitable(**_for_numba(options | own))(body)
     return _twins[key]
 
 
@@ -217,7 +226,8 @@ def machine_code(
 
     With `cache`, the code is kept on disk under the function's `fingerprint`, so that a change in anything
     it calls is seen. Where no folder can be written, it is compiled in each process instead.
-    `options` go to Numba. Taking the fingerprint costs up to a few milliseconds: keep what this returns.
+    `options` go to Numba, but for ``foreign=True``, which marks a user's function. Taking the fingerprint
+    costs up to a few milliseconds: keep what this returns.
     """
     import numba
 
@@ -231,9 +241,9 @@ def machine_code(
             jit = numba.njit if c_signature is None else lambda **given: numba.cfunc(c_signature, **given)
             if cache:
                 with contextlib.suppress(RuntimeError, OSError):
-                    _entries[key] = jit(cache=True, error_model="numpy", **options)(body)
+                    _entries[key] = jit(cache=True, **_for_numba(options))(body)
             if key not in _entries:
-                _entries[key] = jit(error_model="numpy", **options)(body)
+                _entries[key] = jit(**_for_numba(options))(body)
             if c_signature is None:
                 _entries[key].compile = collecting_rarely()(_entries[key].compile)
         return _entries[key]

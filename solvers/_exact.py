@@ -98,8 +98,8 @@ class ExactSession(Session):
             residual = self.geometry.residual(best, self.defined(best))
             raise NoSolutionError(
                 f"Exact found no solution; the best residual was {residual:.3g}. The problem may be "
-                "unbounded, or F not smooth or not monotone. Bound the set, or follow SafeFlow from a good "
-                "start to find a local solution."
+                "unbounded or badly scaled, or F not smooth or not monotone. Bound the set, scale the "
+                "unknowns to about 1, give derivatives, or follow SafeFlow to a local solution."
             )
         return self.solution(best, math.inf, "converged", 1, calls)
 

@@ -125,3 +125,15 @@ print(result["x"][-1], *[line.split()[1] for line in open("/proc/self/status") i
     integral, kilobytes = map(float, done.stdout.split())
     assert integral == pytest.approx(1e-4 * np.sin(500 - 5e-5) * np.sin(500) / np.sin(5e-5), abs=1e-9)
     assert kilobytes < 500_000
+
+
+@pytest.mark.parametrize("bits", [12, -70])
+def test_powers_of_integers_mean_what_they_do_in_python(bits):
+    d = wired("u adc", u=blocks.Constant(3.0), adc=blocks.Function(lambda u: u**2 * 2**-bits))
+    assert d.simulate(1, engine="compiled")["adc"][-1] == 9 * 2.0**-bits
+
+
+def test_a_sum_of_truth_values_is_left_to_python():
+    d = wired("u f", u=blocks.Constant(3.0), f=blocks.Function(lambda u: (u > 0) + (u > 1)))
+    with pytest.raises(sf.CompileError, match="truth values"):
+        d.simulate(1, engine="compiled")

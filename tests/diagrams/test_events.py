@@ -192,3 +192,15 @@ def test_a_guard_that_returns_a_truth_value_is_refused(engine):
     ramp = blocks.ODE(lambda t, x, u: 1.0, 0.0, 0, events=[sf.Event(lambda t, x, u: x[0] > 1)])
     with pytest.raises(sf.SimulationError, match="crosses zero"):
         wired(x=ramp).simulate(2, engine=engine)
+
+
+@pytest.mark.parametrize("restitution", [0.9, 0.5, 0.1, 0.01])
+def test_a_ball_of_library_blocks_ends_with_a_report_at_its_zeno_time(engine, restitution):
+    d = sf.Diagram()
+    d.add("v", blocks.Integrator(reset="falling", reset_to="input"))
+    d.chain(d.add("g", blocks.Constant(-2)), "v", d.add("h", blocks.Integrator(2.0)))
+    d.chain("h", d.add("above", blocks.Comparator(threshold=1)), "v.reset")
+    d.chain("v", d.add("rebound", blocks.Gain(-restitution)), "v.value")
+    with pytest.raises(sf.ZenoError) as caught:
+        d.simulate(40, engine=engine)
+    assert caught.value.t == pytest.approx((1 + restitution) / (1 - restitution), abs=1e-4)

@@ -202,3 +202,12 @@ def test_threads_that_share_a_diagram_do_not_interfere(engine):
         thread.join()
     assert_array_equal(results[4], 4 * results[1])
     assert_array_equal(results[2], 2 * results[1])
+
+
+@pytest.mark.parametrize(("old", "new"), [([0.1, 1], [0.5, 1]), ([1e-4, 2e-2, 1], [1, 2, 1])])
+def test_a_transfer_function_at_rest_stays_there_when_its_poles_move(old, new):
+    run = sf.Simulation(wired("u lag", u=blocks.Constant(1), lag=ct.tf(1, old)))
+    run.advance(10)
+    run.set_parameter("lag.den", new)
+    run.advance(10.1)
+    assert run["lag"] == pytest.approx(1, abs=1e-9)

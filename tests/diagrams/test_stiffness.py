@@ -75,3 +75,24 @@ def test_a_fast_lag_is_accurate_between_its_long_steps(method):
     d = wired("u plant", u=blocks.Sine(omega=omega), plant=ct.tf(1, [lag, 1]))
     result = d.simulate(10, t_eval=np.linspace(0.1, 1, 500), method=method)
     assert_allclose(result["plant"], (np.exp(1j * omega * result.t) / (1 + 1j * omega * lag)).imag, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "radau"])
+@pytest.mark.parametrize("unit", [1e-6, 1e-12])
+def test_a_model_in_tiny_units_is_as_accurate_as_any(engine, method, unit):
+    d = wired("u plant", u=blocks.Sine(unit), plant=ct.tf(100, [1, 0, 100]))
+    result = d.simulate(10, dt=0.1, method=method, engine=engine)
+    assert_allclose(
+        result["plant"] / unit, (100 * np.sin(result.t) - 10 * np.sin(10 * result.t)) / 99, atol=2e-5
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "radau"])
+@pytest.mark.parametrize(
+    ("f", "end"),
+    [(lambda t, x, u: 1e3 * (t > 5), 5e3), (lambda t, x, u: (1e6 + np.sin(t)) - 1e6 - np.sin(t), 0)],
+    ids=["hidden jump", "only rounding"],
+)
+def test_a_start_from_rest_survives_what_no_tiny_tolerance_can_follow(method, f, end):
+    result = wired(x=blocks.ODE(f, 0.0, 0)).simulate(10, method=method)
+    assert result["x"][-1] == pytest.approx(end, rel=1e-6, abs=1e-8)

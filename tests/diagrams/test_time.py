@@ -224,3 +224,8 @@ def test_exact_advance_copes_with_a_badly_scaled_realisation():
 def test_before_its_first_tick_a_plant_gives_the_output_of_its_state(engine):
     system = ct.nlsys(lambda t, x, u, p: x, lambda t, x, u, p: 2 * x, inputs=0, outputs=1, states=1, dt=1)
     assert wired(plant=blocks.Plant(system, 3)).simulate(0.7, t_start=0.5, engine=engine)["plant"][0] == 6
+
+
+def test_a_pulse_that_floats_cannot_resolve_is_refused():
+    with pytest.raises(sf.ArgumentError, match="spike has jumps 1e-06 apart"):
+        wired(spike=blocks.Pulse(1e-3, duty=0.001)).simulate(1.7e9 + 1, t_start=1.7e9)

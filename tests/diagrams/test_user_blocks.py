@@ -169,3 +169,12 @@ def test_a_function_with_other_arguments_is_refused_at_once():
         sf.ArgumentError, match=r"ODE: f must be a function of \(t, x, u\); this one takes \(t, x\)"
     ):
         blocks.ODE(lambda t, x: -x, 1.0)
+
+
+def test_a_misspelt_derivative_is_not_taken_for_a_constant_state():
+    class Tank(sf.Block):
+        def derivatives(self, t, x, u):
+            return -x
+
+    with pytest.raises(sf.SafeflowError, match="spelling"):
+        wired(tank=Tank(inputs=0, x0=1.0)).simulate(1)
