@@ -165,9 +165,15 @@ def fingerprint(function: Callable[..., Any]) -> str:
     return str(_describe(function, "the function", ()))
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    return base**exponent
+
+
 def _rebuilt(function: Any, options: dict[str, Any]) -> Any:
     """A copy of `function` in which every plain function that it calls is one that Numba knows."""
     known = {name: _twin(value, options) for name, value in _references(function).items()}
+    if options.get("foreign") and "pow" in _names(function.__code__):
+        known.setdefault("pow", _twin(_power, options))
     scope = known | {"__name__": __name__, "__builtins__": builtins}
     cells = tuple(types.CellType(known[name]) for name in function.__code__.co_freevars)
     return types.FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
