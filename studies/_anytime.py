@@ -56,6 +56,7 @@ class AnytimeStudy:
     def plot(self, *, work: str = "evaluations") -> "Figure":
         """Cost, violations and distance against the `work` of a solve: "evaluations", "seconds" or "budget".
 
+        If the plant broke a constraint on its states or outputs, that is shown in place of the plans'.
         Returns the Matplotlib figure: ``study.plot().savefig("study.png")``.
         """
         checks.choice(work, "plot: work", _WORK)
@@ -65,7 +66,7 @@ class AnytimeStudy:
         table = self.to_pandas()[:-1]
         table = table[np.isfinite(table[work])]
         # What the plant did matters more than what was planned.
-        unshown = "violation" if (table["state_violation"] > 0).any() else "state_violation"
+        unshown = "violation" if (table["state_violation"] > 1e-9).any() else "state_violation"
         panels = [panel for panel in _PANELS.items() if panel[0] != unshown]
         for ax, (column, title) in zip(axes.flat, panels, strict=True):
             for i, (name, rows) in enumerate(table.groupby("solver", sort=False)):

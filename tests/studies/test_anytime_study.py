@@ -146,3 +146,11 @@ def test_an_interrupted_search_keeps_its_trials():
     with pytest.raises(sf.Interrupted) as caught:
         studies.smallest_t_f(loop_of(), lambda trial: True, t_end=2, bounds=(1, 8), points=4, cost=cost)
     assert [trial.budget for trial in caught.value.result.trials] == pytest.approx([1, 2])
+
+
+def test_the_figure_shows_a_broken_state_constraint():
+    loop = loop_of(MPC.replace(state_set=problems.Box(-0.1, 0.1)))
+    figure = studies.anytime_study(loop, t_f=[0.1, 1], t_end=2).plot()
+    assert "states" in figure.axes[2].get_title()
+    assert figure.axes[2].lines[0].get_ydata() == pytest.approx([Z0 - 0.1] * 2)
+    plt.close(figure)
