@@ -129,7 +129,9 @@ print(result["x"][-1], *[line.split()[1] for line in open("/proc/self/status") i
 
 @pytest.mark.parametrize("bits", [12, -70])
 def test_powers_of_integers_mean_what_they_do_in_python(bits):
-    d = wired("u adc", u=blocks.Constant(3.0), adc=blocks.Function(lambda u: u**2 * (2**-bits + pow(2, -bits))))
+    d = wired(
+        "u adc", u=blocks.Constant(3.0), adc=blocks.Function(lambda u: u**2 * (2**-bits + pow(2, -bits)))
+    )
     assert d.simulate(1, engine="compiled")["adc"][-1] == 18 * 2.0**-bits
 
 
