@@ -242,7 +242,7 @@ def test_an_abandoned_simulation_is_freed(build_fmu, journal):
 def test_a_later_start_is_passed_on(build_fmu):
     d = pushed(build_fmu("spring"), period=0.1, outputs=["time"])
     np.testing.assert_allclose(d.simulate(0.5, t_start=0.3, dt=0.1)["fmu"], [0.3, 0.4, 0.5])
-    with pytest.raises(sf.SimulationError, match="must start on a tick"):
+    with pytest.raises(sf.SimulationError, match="starts on a tick"):
         d.simulate(0.5, t_start=0.25)
 
 
