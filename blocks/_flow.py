@@ -11,7 +11,7 @@ from ..numerics import checks
 from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
 from ..numerics.simplex import clip
-from ..numerics.vectors import multiply
+from ..numerics.vectors import combine, multiply
 from ..solvers import ProjectedFlow, SafeFlow, Solver
 from ..solvers._embedded import EmbeddedFlow
 from ..solvers._flow import Flow as FlowSolver
@@ -38,7 +38,7 @@ def _derivative(t: float, x: Array, u: Array, p: tuple) -> Array:
 
 
 # The same four for the safe flow on a box, in the form that compiles. They share one p:
-# (M, q, E, lower, upper, how far the start is outside, alpha, speed).
+# (M', q, E, lower, upper, how far the start is outside, alpha, speed).
 
 
 def _box_corrected(t: float, x: Array, u: Array, p: tuple) -> Array:
@@ -65,13 +65,13 @@ def _box_derivative(t: float, x: Array, u: Array, p: tuple) -> Array:
 
 
 def _box_diagnostics(t: float, x: Array, u: Array, p: tuple) -> Array:
-    M, q, lower, upper, alpha = p[0], _offset(u, p), p[3], p[4], p[6]
+    MT, q, lower, upper, alpha = p[0], _offset(u, p), p[3], p[4], p[6]
     y = _box_iterate(t, x, u, p)
     values, F, velocity = np.zeros(2 + 2 * y.size), np.zeros(y.size), np.zeros(y.size)
-    box_field(M, q, lower, upper, 1.0, y, velocity)
+    box_field(MT, q, lower, upper, 1.0, y, velocity)
     values[1] = length(velocity)
-    box_field(M, q, lower, upper, alpha, y, velocity)
-    multiply(F, M, y)
+    box_field(MT, q, lower, upper, alpha, y, velocity)
+    combine(F, y, MT)
     count = 2
     for sign, bounds in ((1.0, upper), (-1.0, lower)):
         for i in range(y.size):

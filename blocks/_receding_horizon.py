@@ -204,7 +204,7 @@ class RecedingHorizon(Block):
         assert solver.problem._affine
         resting = 40 / min(solver.problem._affine._mu, solver.alpha) if box[5] else math.inf
         span = resting if "t_f" in self._inputs and box[5] else min(limits.t_f, resting)
-        steps = min(limits.steps, span * max(np.abs(box[0]).sum(axis=1).max(), solver.alpha))
+        steps = min(limits.steps, span * max(np.abs(box[0]).sum(axis=0).max(), solver.alpha))
         if steps * (box[0].size + 1000) > _MOST_WORK:
             return "its flow is too stiff or too long for explicit steps"
         return None

@@ -79,7 +79,7 @@ def _picked(x: Array, index: Array) -> Array:
 
 
 def _tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
-    M, q, E, lower, upper, strong, alpha, t_f, steps, residual, rtol, atol = p[:12]
+    MT, q, E, lower, upper, strong, alpha, t_f, steps, residual, rtol, atol = p[:12]
     cold, first, shift, warm_start, speed, signals = p[12:]
     new = _idle(record)
     if is_busy(t, record):
@@ -94,7 +94,9 @@ def _tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
     for i in range(q.size):
         offset[i] += q[i]
     t_f = _budget(t_f, u, signals)
-    status = solve_on_box(M, offset, lower, upper, strong, alpha, t_f, steps, residual, rtol, atol, x, report)
+    status = solve_on_box(
+        MT, offset, lower, upper, strong, alpha, t_f, steps, residual, rtol, atol, x, report
+    )
     if status == DIVERGED:
         raise SolverError(_DIVERGING)
     new[RESIDUAL], new[STATUS], new[EVALUATIONS], new[AGE] = report[1], status, report[3], 1.0

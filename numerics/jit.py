@@ -32,14 +32,11 @@ class NotCompilable(Exception):
     """A function refers to something that machine code cannot hold. The message says what."""
 
 
-def compiled_as(loops: Callable[..., Any], **options: Any) -> Callable[[_F], _F]:
-    """Give a vector primitive a second body for machine code, where loops beat NumPy calls.
-
-    `options` go to Numba for that body alone.
-    """
+def compiled_as(loops: Callable[..., Any]) -> Callable[[_F], _F]:
+    """Give a vector primitive a second body for machine code, where loops beat NumPy calls."""
 
     def mark(function: _F) -> _F:
-        function.__dict__.update(_compiled_as=loops, _options=options)
+        function.__dict__["_compiled_as"] = loops
         return function
 
     return mark
@@ -47,7 +44,7 @@ def compiled_as(loops: Callable[..., Any], **options: Any) -> Callable[[_F], _F]
 
 def allocation_free(function: _F) -> _F:
     """Promise that a function and those it calls make no array, so machine code need count no references."""
-    function.__dict__["_options"] = function.__dict__.get("_options", {}) | {"_nrt": False}
+    function.__dict__["_options"] = {"_nrt": False}
     return function
 
 
@@ -143,11 +140,7 @@ def _digest(function: Any, callers: tuple) -> str:
     if function in callers:
         raise NotCompilable(f"{function.__name__} calls itself")
     body, callers = function.__dict__.get("_compiled_as", function), (*callers, function)
-    # The order of a set, such as Numba's fastmath flags, differs from one process to the next.
-    options = {
-        k: sorted(v) if type(v) is set else v for k, v in function.__dict__.get("_options", {}).items()
-    }
-    parts = [_describe(body.__code__, "", callers), options]
+    parts = [_describe(body.__code__, "", callers), function.__dict__.get("_options", {})]
     if "_intrinsic" not in body.__dict__:
         used = tuple(_names(body.__code__))
         parts.append(_describe(body.__defaults__, "a default argument", callers))

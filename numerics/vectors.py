@@ -7,9 +7,7 @@ import numpy as np
 
 from .checks import Array
 from .jit import allocation_free, compiled_as, out_of_line
-
-# Sums may be reordered, which lets them use vector instructions. NaN and infinity still propagate.
-_REORDER = {"reassoc", "contract"}
+from .lanes import weigh_lanes
 
 
 def _copy(target: Array, source: Array) -> None:
@@ -67,7 +65,7 @@ def add_scaled(target: Array, base: Array, scale: float, vector: Array) -> None:
 def _multiply(target: Array, matrix: Array, vector: Array) -> None:
     out_of_line()
     rows, columns = matrix.shape
-    # Four rows at a time share each load of the vector, which halves the time.
+    # Four rows at a time share each load of the vector, and do not wait for one another's sums.
     for group in range(rows // 4):
         i = 4 * group
         a = b = c = d = 0.0
@@ -86,7 +84,7 @@ def _multiply(target: Array, matrix: Array, vector: Array) -> None:
 
 
 @allocation_free
-@compiled_as(_multiply, fastmath=_REORDER)
+@compiled_as(_multiply)
 def multiply(target: Array, matrix: Array, vector: Array) -> None:
     """``target[:] = matrix @ vector``, for a contiguous target that is not the vector."""
     matrix.dot(vector, target)
@@ -94,19 +92,19 @@ def multiply(target: Array, matrix: Array, vector: Array) -> None:
 
 def _combine(target: Array, weights: Array, rows: Array) -> None:
     out_of_line()
-    for j in range(target.size):
-        target[j] = weights[0] * rows[0, j]
-    for i in range(1, weights.size):
-        weight = weights[i]
-        if weight != 0.0:
-            for j in range(target.size):
-                target[j] += weight * rows[i, j]
+    wide, narrow = target.size // 32 * 32, target.size // 8 * 8
+    for j in range(0, wide, 32):
+        weigh_lanes(target, weights, rows, j, 32)
+    for j in range(wide, narrow, 8):
+        weigh_lanes(target, weights, rows, j, 8)
+    for j in range(narrow, target.size):
+        weigh_lanes(target, weights, rows, j, 1)
 
 
 @allocation_free
 @compiled_as(_combine)
 def combine(target: Array, weights: Array, rows: Array) -> None:
-    """``target[:] = weights @ rows``, for a contiguous target."""
+    """``target[:] = weights @ rows``, for contiguous arrays. In machine code it beats `multiply`."""
     weights.dot(rows, target)
 
 
@@ -171,7 +169,7 @@ def _distance(a: Array, b: Array) -> float:
 
 
 @allocation_free
-@compiled_as(_distance, fastmath=_REORDER)
+@compiled_as(_distance)
 def distance(a: Array, b: Array) -> float:
     """The Euclidean distance between two vectors."""
     difference = a - b

@@ -70,6 +70,10 @@ class Affine(Recipe):
         return matrices.spectral_norm(self.M)
 
     @cached_property
+    def _transposed(self) -> Array:
+        return matrices.dense(self.M.T)
+
+    @cached_property
     def _symmetric(self) -> bool:
         return matrices.is_symmetric(self.M)
 

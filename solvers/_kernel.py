@@ -1,4 +1,7 @@
-"""The safe flow of ``F = Mx + q`` on intervals and simplices, in the part of Python that Numba compiles."""
+"""The safe flow of ``F = Mx + q`` on intervals and simplices, in the part of Python that Numba compiles.
+
+The functions take `MT`, the transpose of M, because a sum of rows is the faster form of a product.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,7 +12,7 @@ from ..numerics.checks import Array
 from ..numerics.jit import allocation_free, compiled_as, inlined, machine_code
 from ..numerics.runge_kutta import METHODS, stepper_for
 from ..numerics.simplex import clip, project
-from ..numerics.vectors import copy, distance, multiply
+from ..numerics.vectors import combine, copy, distance
 from ._results import STATUSES
 from ._stepping import (
     AT_RESIDUAL,
@@ -36,7 +39,7 @@ _STALLED, _BLOWN_UP = STATUSES.index("not_converging"), STATUSES.index("diverged
 
 
 class _Problem(NamedTuple):
-    M: Array
+    MT: Array
     q: Array
     lower: Array
     upper: Array
@@ -47,25 +50,28 @@ class _Problem(NamedTuple):
 
 
 def _box_field_in_loops(
-    M: Array, q: Array, lower: Array, upper: Array, alpha: float, x: Array, out: Array
+    MT: Array, q: Array, lower: Array, upper: Array, alpha: float, x: Array, out: Array
 ) -> None:
-    multiply(out, M, x)
+    combine(out, x, MT)
     for i in range(x.size):
-        out[i] = min(max(-out[i] - q[i], alpha * (lower[i] - x[i])), alpha * (upper[i] - x[i]))
+        # Unlike min and max, these comparisons become vector instructions.
+        rate, least, most = -out[i] - q[i], alpha * (lower[i] - x[i]), alpha * (upper[i] - x[i])
+        rate = least if rate < least else rate
+        out[i] = most if rate > most else rate
 
 
 @allocation_free
 @compiled_as(_box_field_in_loops)
-def box_field(M: Array, q: Array, lower: Array, upper: Array, alpha: float, x: Array, out: Array) -> None:
+def box_field(MT: Array, q: Array, lower: Array, upper: Array, alpha: float, x: Array, out: Array) -> None:
     """The velocity on a box. With ``alpha = 1`` its length is the natural residual."""
-    np.minimum(np.maximum(-(M @ x + q), alpha * (lower - x)), alpha * (upper - x), out=out)
+    np.minimum(np.maximum(-(x @ MT + q), alpha * (lower - x)), alpha * (upper - x), out=out)
 
 
 def _velocity(c: _Problem, alpha: float, x: Array, out: Array) -> None:
     if c.simplices.shape[0] == 0:
-        box_field(c.M, c.q, c.lower, c.upper, alpha, x, out)
+        box_field(c.MT, c.q, c.lower, c.upper, alpha, x, out)
         return
-    multiply(out, c.M, x)
+    combine(out, x, c.MT)
     for i in range(x.size):
         out[i] = x[i] - (out[i] + c.q[i]) / alpha
     project(out, c.lower, c.upper, c.simplices)
@@ -92,7 +98,7 @@ def _residual(c: _Problem, x: Array) -> float:
 
 @inlined
 def integrate(
-    M: Array,
+    MT: Array,
     q: Array,
     lower: Array,
     upper: Array,
@@ -107,7 +113,7 @@ def integrate(
     """`advance` from `x`, which is updated in place. Steps are corrected only if the start was `feasible`."""
     stepper = stepper_for(_TABLEAU, _NODES, x.size, run[ATOL])
     load(stepper, run, x)
-    problem = _Problem(M, q, lower, upper, simplices, alpha, feasible, np.zeros(x.size))
+    problem = _Problem(MT, q, lower, upper, simplices, alpha, feasible, np.zeros(x.size))
     outcome = advance(_field, whole_step, _correct, _residual, problem, stepper, run, times, outputs)
     copy(x, stepper.stages[0])
     return outcome
@@ -124,7 +130,7 @@ def is_ready() -> bool:
     return bool(compiled.cache_info().currsize and compiled().signatures)
 
 
-def _solve_face(M: Array, q: Array, side: Array, x: Array) -> None:
+def _solve_face(MT: Array, q: Array, side: Array, x: Array) -> None:
     """Set the elements of `x` that are on no `side` so that F vanishes in them, by Gaussian elimination.
 
     No rows are exchanged: with ``M + M'`` positive definite, every pivot is positive.
@@ -137,12 +143,12 @@ def _solve_face(M: Array, q: Array, side: Array, x: Array) -> None:
             x[i] = 0.0
             count += 1
     F = np.zeros(x.size)
-    multiply(F, M, x)
+    combine(F, x, MT)
     rows = np.zeros((count, count + 1))
     for i in range(count):
         rows[i, count] = -F[free[i]] - q[free[i]]
         for j in range(count):
-            rows[i, j] = M[free[i], free[j]]
+            rows[i, j] = MT[free[j], free[i]]
     for k in range(count):
         for i in range(k + 1, count):
             factor = rows[i, k] / rows[k, k]
@@ -155,7 +161,7 @@ def _solve_face(M: Array, q: Array, side: Array, x: Array) -> None:
         x[free[i]] = total / rows[i, i]
 
 
-def _pivot(M: Array, q: Array, lower: Array, upper: Array, x: Array) -> int:
+def _pivot(MT: Array, q: Array, lower: Array, upper: Array, x: Array) -> int:
     """Overwrite `x` with the solution of a strongly monotone problem; return the pivots, or 0 on failure.
 
     This is the block principal pivoting of Júdice and Pires (1994): change every wrong element at once
@@ -169,8 +175,8 @@ def _pivot(M: Array, q: Array, lower: Array, upper: Array, x: Array) -> int:
     for pivots in range(1, 100 + 50 * n):
         for i in range(n):
             x[i] = lower[i] if side[i] < 0.0 else upper[i] if side[i] > 0.0 else 0.0
-        _solve_face(M, q, side, x)
-        multiply(F, M, x)
+        _solve_face(MT, q, side, x)
+        combine(F, x, MT)
         near, small = 1e-13 * length(x), 1e-13 * (length(F) + length(q))
         wrong, last = 0, 0
         for i in range(n):
@@ -194,7 +200,7 @@ def _pivot(M: Array, q: Array, lower: Array, upper: Array, x: Array) -> int:
 
 @inlined
 def solve_on_box(
-    M: Array,
+    MT: Array,
     q: Array,
     lower: Array,
     upper: Array,
@@ -221,26 +227,26 @@ def solve_on_box(
     status = -1
     if strongly_monotone and t_f == np.inf and steps == np.inf and residual == 0.0:
         copy(spare, x)
-        pivots = _pivot(M, q, lower, upper, spare)
+        pivots = _pivot(MT, q, lower, upper, spare)
         if pivots:
             copy(x, spare)
             clip(x, lower, upper)
             status, run[T], run[STEPS], run[EVALUATIONS] = AT_REST, np.inf, pivots, pivots
-    box_field(M, q, lower, upper, 1.0, x, spare)
+    box_field(MT, q, lower, upper, 1.0, x, spare)
     if residual > 0.0 and length(spare) <= residual:
         status = AT_RESIDUAL
     elif t_f == 0.0:
         status = AT_T_F
     elif status < 0:
         none = np.zeros((0, 3))
-        status = integrate(M, q, lower, upper, none, alpha, x.size > 0, x, run, np.zeros(0), none)
+        status = integrate(MT, q, lower, upper, none, alpha, x.size > 0, x, run, np.zeros(0), none)
         if status == AT_REST and t_f < np.inf:
             status, run[T] = AT_T_F, t_f
         elif status == PAUSED and steps == np.inf:
             status = _STALLED
         elif status >= DIVERGED:
             status = _BLOWN_UP
-        box_field(M, q, lower, upper, 1.0, x, spare)
+        box_field(MT, q, lower, upper, 1.0, x, spare)
     report[0], report[1], report[2] = run[T], length(spare), run[STEPS]
     report[3], report[4] = run[EVALUATIONS], run[CORRECTION]
     return status

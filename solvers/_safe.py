@@ -136,7 +136,7 @@ class KernelSession(SafeSession):
         region, affine = self.geometry.region, self.solver.problem._affine
         q = affine._offset(self.geometry.p)
         return _kernel.compiled()(
-            affine.M, q, region.lower, region.upper, region.simplices, self.solver.alpha,
+            affine._transposed, q, region.lower, region.upper, region.simplices, self.solver.alpha,
             self.feasible, state, run, times, outputs,
         )  # fmt: skip
 
@@ -235,12 +235,12 @@ class SafeFlow(Flow):
         return super()._session(size)
 
     def _box_data(self) -> tuple[Array, Array, Array, Array, Array, bool] | None:
-        """(M, q, E, lower, upper, strongly monotone) if `_kernel.solve_on_box` can stand for this solver."""
+        """(M', q, E, lower, upper, strongly monotone) if `_kernel.solve_on_box` can stand for this solver."""
         region, affine = self.problem._known_region, self.problem._affine
         if not (self._in_kernel and region and affine and region.is_box):
             return None
         E = np.zeros((region.size, 0)) if affine.E is None else matrices.dense(affine.E)
-        return affine.M, affine.q, E, region.lower, region.upper, affine._mu > 0
+        return affine._transposed, affine.q, E, region.lower, region.upper, affine._mu > 0
 
 
 def _checked_metric(metric: Any, size: int | None) -> Array:

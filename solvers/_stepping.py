@@ -57,7 +57,7 @@ def _length_in_loops(x: Array) -> float:
 
 
 @allocation_free
-@compiled_as(_length_in_loops, fastmath={"reassoc"})
+@compiled_as(_length_in_loops)
 def length(x: Array) -> float:
     """The Euclidean norm."""
     return math.sqrt(x.dot(x))
