@@ -99,7 +99,7 @@ class Plant(Block):
         """Reaches the polynomials or the matrices of a linear system too."""
         import control
 
-        system = changes.get("sys", self._arguments["sys"])
+        system = changes.get("sys", self._arguments.get("sys"))
         names = {control.TransferFunction: ["num", "den"], control.StateSpace: list("ABCD")}.get(
             type(system), []
         )
