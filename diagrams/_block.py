@@ -231,6 +231,11 @@ class Block(Recipe):
         return outputs
 
 
+def input_hint(blocks: Mapping[str, Any], port: str) -> str:
+    """The advice on wiring of the one of `blocks` that owns the input `port`."""
+    return getattr(blocks.get(port.rpartition(".")[0]), "_input_hint", "")
+
+
 def _ports(given: int | Mapping[str, Width], default: str, name: str) -> dict[str, Width]:
     if not isinstance(given, Mapping):
         width = checks.count(given, name, 0)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..numerics.errors import ArgumentError, LimitError, WiringError, suggest
 from ..numerics.signatures import by_head, strict
-from ._block import Block, Width, as_block, check_name
+from ._block import Block, Width, as_block, check_name, input_hint
 from ._ports import Address, mismatch, split_subscript
 from ._settings import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
 
@@ -161,7 +161,9 @@ class Diagram:
         pending: dict[str, list[Wire]] = {}
         for (source, source_width), (target, target_width) in pairs:
             if source_width and target_width and source_width != target_width:
-                raise mismatch(source, source_width, target, target_width, self._input_hint_at(target))
+                raise mismatch(
+                    source, source_width, target, target_width, input_hint(self._blocks, target.port)
+                )
             wire = Wire(source, target)
             for other in itertools.chain(self._drivers.get(target.port, ()), pending.get(target.port, ())):
                 if not (other.target.pick and target.pick) or other.target == target:
@@ -171,9 +173,6 @@ class Diagram:
         self._wires += wires
         for wire in wires:
             self._drivers.setdefault(wire.target.port, []).append(wire)
-
-    def _input_hint_at(self, target: Address) -> str:
-        return getattr(self._blocks.get(target.port.rpartition(".")[0]), "_input_hint", "")
 
     def _locate(self, text: Any, *, output: bool) -> tuple[Address, int | None]:
         """The address that a user's text means, and its width if that is known yet."""

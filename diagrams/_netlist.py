@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..numerics.errors import ArgumentError, LimitError, WiringError, suggest
-from ._block import Block
+from ._block import Block, input_hint
 from ._diagram import Diagram, Wire
 from ._ports import Address, split_subscript
 from ._settings import MAX_BLOCKS, MAX_DEPTH
@@ -76,12 +76,8 @@ class Netlist:
             others = f" So are {', '.join(unwired[1:6])}." if len(unwired) > 1 else ""
             raise WiringError(
                 f"the input {unwired[0]} is not wired.{others} Connect a signal to it, such as "
-                f"blocks.Constant(0), or export it with export_input().{self.input_hint(unwired[0])}"
+                f"blocks.Constant(0), or export it with export_input().{input_hint(self.blocks, unwired[0])}"
             )
-
-    def input_hint(self, port: str) -> str:
-        """The advice on wiring of the block that owns the input `port`."""
-        return getattr(self.blocks.get(port.rpartition(".")[0]), "_input_hint", "")
 
 
 def look_up(text: Any, names: dict[str, Any]) -> Address:

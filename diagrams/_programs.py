@@ -64,7 +64,7 @@ class Programs:
                 return plan.next_times, None
             case R.PROJECT:
                 return _ending_in(plan.projections, plan.between, last=True)
-            case R.START:
+            case R.START if plan.at_rest or plan.starts or plan.latches:
                 # Nothing precedes the start, so a left limit there is the value with no clock ticked.
                 latch = _ending_in(plan.latches, unclocked, last=True)[0]
                 start = _ending_in(plan.starts, plan.outputs + plan.starts)[0]

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Mapping
 
 from ..numerics.errors import ArgumentError, WiringError
+from ._block import input_hint
 from ._diagram import Wire
 from ._netlist import Netlist
 from ._ports import mismatch
@@ -94,7 +95,7 @@ class _Solver:
         source, target = (end.width(self.widths.get(end.port)) for end in wire)
         if source and target and source != target:
             raise mismatch(
-                wire.source, source, wire.target, target, self.netlist.input_hint(wire.target.port)
+                wire.source, source, wire.target, target, input_hint(self.netlist.blocks, wire.target.port)
             )
         if source and not target and not wire.target.pick:
             self.settle(wire.target.port, source)

@@ -113,17 +113,22 @@ def function(value: Any, name: str, form: str) -> Callable[..., Any]:
     return value
 
 
+def takes(value: Callable[..., Any], count: int) -> bool:
+    """Whether a function can be called with `count` arguments. True of a built-in one that does not say."""
+    try:
+        signature = inspect.signature(value)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
 def function_of(value: Any, name: str, *arguments: str) -> Callable[..., Any]:
     """A callable that can take exactly these `arguments`."""
     form = f"of ({', '.join(arguments)})"
-    try:
-        inspect.signature(function(value, name, form)).bind(*arguments)
-    except ArgumentError:
-        raise
-    except TypeError:
-        raise ArgumentError(
-            f"{name} must be a function {form}; this one takes {inspect.signature(value)}."
-        ) from None
-    except ValueError:
-        pass  # Some built-in functions do not say.
+    if not takes(function(value, name, form), len(arguments)):
+        raise ArgumentError(f"{name} must be a function {form}; this one takes {inspect.signature(value)}.")
     return value

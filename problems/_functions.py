@@ -23,21 +23,12 @@ class UserFunction:
         )
         self.name = name
         count = arguments.count(",") + 1
-        try:
+        self.parametric = not checks.takes(function, count)
+        if self.parametric and not checks.takes(function, count + 1):
             signature = inspect.signature(function)
-        except (TypeError, ValueError):
-            self.parametric = False
-            return
-        for extra in (0, 1):
-            try:
-                signature.bind(*range(count + extra))
-            except TypeError:
-                continue
-            self.parametric = bool(extra)
-            return
-        raise ArgumentError(
-            f"{name} takes {signature}; give a function of ({arguments}) or ({arguments}, p)."
-        )
+            raise ArgumentError(
+                f"{name} takes {signature}; give a function of ({arguments}) or ({arguments}, p)."
+            )
 
     def _call(self, parts: tuple[Array, ...], p: Array | None) -> Any:
         # Copies, because a function that changes its argument would change the solver's state.

@@ -12,6 +12,7 @@ from ..numerics.errors import ArgumentError, SolverError
 from ..problems import VI
 from ..problems._functions import ShapeError
 from ..problems._geometry import Envelope
+from ..problems._sets import lopsided
 from . import _kernel
 from . import _stepping as st
 from ._flow import Flow, FlowSession
@@ -250,7 +251,7 @@ def _checked_metric(metric: Any, size: int | None) -> Array:
         P = checks.vector(metric, name, size)
     else:
         P = matrices.checked(metric, name, size, size)
-        if P.shape[0] != P.shape[1] or matrices.largest(P - P.T) > 1e-9 * matrices.largest(P):
+        if P.shape[0] != P.shape[1] or lopsided(P):
             raise ArgumentError(f"{name} must be symmetric. For an operator Mx + q, try (M + M.T) / 2.")
         diagonal = (P != 0).sum() == np.count_nonzero(P.diagonal())
         P = P.diagonal().copy() if diagonal else matrices.dense((P + P.T) / 2)
