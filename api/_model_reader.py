@@ -14,7 +14,7 @@ from ._model_sizes import demand
 from ._model_types import ARROW, BLOCKS, CSV_TABLE, DATA, PARTS, SETTINGS, SYSTEMS, VERSION
 from .blocks import Table
 from .diagrams import Diagram
-from .diagrams._settings import MAX_DEPTH
+from .diagrams._limits import MAX_DEPTH
 from .numerics import checks
 from .numerics.errors import FileError, LimitError, SafeflowError, suggest
 from .numerics.files import as_path, is_undecoded, legible, read_text

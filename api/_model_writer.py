@@ -14,9 +14,9 @@ from . import _toml
 from ._model_reader import MAX_NESTING
 from ._model_types import ARROW, BLOCKS, PARTS, SETTINGS, VERSION
 from .diagrams import Diagram
+from .diagrams._limits import MAX_BLOCKS, MAX_DEPTH
 from .diagrams._netlist import _check_size
 from .diagrams._ports import Address
-from .diagrams._settings import MAX_BLOCKS, MAX_DEPTH
 from .numerics import checks
 from .numerics.errors import ArgumentError, FileError, WiringError
 from .numerics.files import as_path, replacing

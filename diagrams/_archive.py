@@ -4,20 +4,22 @@ import json
 import math
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..numerics.checks import Array
 from ..numerics.errors import FileError
 from ..numerics.files import reading, replacing
-from ._result import Occurrence, Result
+from ._recorded import Occurrence, Recorded
 
 FORMAT = "safeflow-result"
 VERSION = 1
 
+_R = TypeVar("_R", bound=Recorded)
 
-def write_archive(result: Result, path: Path, notes: Any = None) -> None:
+
+def write_archive(result: Recorded, path: Path, notes: Any = None) -> None:
     """Store all of `result`. `notes` is any JSON value of the caller's, which `read_archive` gives back."""
     header = {
         "format": FORMAT,
@@ -39,8 +41,8 @@ def write_archive(result: Result, path: Path, notes: Any = None) -> None:
                 np.lib.format.write_array(member, np.ascontiguousarray(array, "<f8"), version=(1, 0))
 
 
-def read_archive(path: Path) -> tuple[Result, Any]:
-    """The result and the notes that `write_archive` stored. Any other file is a `FileError`."""
+def read_archive(path: Path, kind: type[_R]) -> tuple[_R, Any]:
+    """The result, as a `kind`, and the notes that `write_archive` stored. Any other file is a `FileError`."""
     with reading(path) as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
@@ -54,7 +56,7 @@ def read_archive(path: Path) -> tuple[Result, Any]:
                         f"{path} is a result archive of version {header['version']!r:.20}, and this safeflow "
                         f"reads version {VERSION}. Upgrade safeflow."
                     )
-                return _rebuild(header, _array(archive, "t.npy"), _array(archive, "values.npy"))
+                return _rebuild(kind, header, _array(archive, "t.npy"), _array(archive, "values.npy"))
         except (zipfile.BadZipFile, EOFError, LookupError, ValueError, TypeError, RuntimeError) as error:
             raise FileError(
                 f"{path} is not a result archive, or is damaged ({error!s:.100}). "
@@ -78,13 +80,13 @@ def _array(archive: zipfile.ZipFile, name: str) -> Array:
     return np.frombuffer(data, dtype, offset=start).reshape(shape).astype(float)
 
 
-def _rebuild(header: dict[str, Any], t: Array, values: Array) -> tuple[Result, Any]:
+def _rebuild(kind: type[_R], header: dict[str, Any], t: Array, values: Array) -> tuple[_R, Any]:
     signals, ports, held = dict(header["signals"]), list(header["ports"]), list(header["held"])
     _require(t.ndim == 1 and values.shape == (t.size, len(held)), "shape")
     for columns in signals.values():
         _require(bool(columns) and all(type(c) is int and -1 <= c < len(held) for c in columns), "signals")
     _require(all(isinstance(port, str) for port in ports), "ports")
-    result = Result(
+    result = kind(
         title=str(header["title"]),
         t=t,
         values=values,

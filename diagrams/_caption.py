@@ -4,7 +4,7 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-from ._diagram import Diagram
+from ._wiring import Wiring
 
 
 class Caption(NamedTuple):
@@ -31,7 +31,7 @@ def caption(block: Any) -> Caption:
 
 
 @caption.register
-def _(block: Diagram) -> Caption:
+def _(block: Wiring) -> Caption:
     return Caption([block.name], "subsystem")
 
 

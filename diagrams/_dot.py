@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from ..numerics import checks
 from ._caption import printable, quotient
-from ._diagram import Diagram
 from ._graph import Inlet, Node, graph
-from ._settings import MAX_BLOCKS
+from ._limits import MAX_BLOCKS
+from ._wiring import Wiring
 
 _SHAPES = {
     "box": "shape=box",
@@ -17,7 +17,7 @@ _SHAPES = {
 }
 
 
-def dot_of(diagram: Diagram, expand: bool) -> str:
+def dot_of(diagram: Wiring, expand: bool) -> str:
     """See `Diagram.to_dot`. Nodes are numbered, so a user's text appears only in labels."""
     nodes = graph(diagram, checks.flag(expand, "to_dot: expand"), MAX_BLOCKS)
     head = [f"label={_quoted(diagram.name)};", "rankdir=LR;"]

@@ -4,18 +4,18 @@ from typing import Any
 
 from ..numerics import checks
 from ._columns import assign_columns
-from ._diagram import Diagram
 from ._graph import Inlet, Node, graph
 from ._grid import Grid
 from ._picture import Picture
 from ._routing import route
 from ._rows import assign_rows
 from ._symbols import Pin, Symbol, frame, symbol
+from ._wiring import Wiring
 
 _LANES_PER_BLOCK = 60
 
 
-def picture_of(diagram: Diagram, expand: Any, max_blocks: Any) -> Picture:
+def picture_of(diagram: Wiring, expand: Any, max_blocks: Any) -> Picture:
     """See `Diagram.draw`."""
     max_blocks = checks.positive(max_blocks, "draw: max_blocks", infinite=True)
     nodes = graph(diagram, checks.flag(expand, "draw: expand"), max_blocks)

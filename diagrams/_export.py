@@ -11,7 +11,7 @@ import numpy as np
 from ..numerics.errors import ArgumentError, FileError
 from ..numerics.files import replacing
 from ._archive import write_archive
-from ._result import Result
+from ._recorded import Recorded
 
 if TYPE_CHECKING:
     import pandas
@@ -27,7 +27,7 @@ _MATLAB_BYTES = 2**31
 _ROWS_AT_ONCE = 4096
 
 
-def to_frame(result: Result, signals: tuple[str, ...]) -> "pandas.DataFrame":
+def to_frame(result: Recorded, signals: tuple[str, ...]) -> "pandas.DataFrame":
     import pandas
 
     labelled = result._labelled(signals)
@@ -38,7 +38,7 @@ def to_frame(result: Result, signals: tuple[str, ...]) -> "pandas.DataFrame":
     )
 
 
-def save_result(result: Result, path: Path, signals: tuple[str, ...]) -> None:
+def save_result(result: Recorded, path: Path, signals: tuple[str, ...]) -> None:
     """Write the format that the suffix of `path` names."""
     suffix = path.suffix.lower()
     if suffix == ".csv":
@@ -66,7 +66,7 @@ def encoded(text: str) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
 
 
-def _write_csv(result: Result, path: Path, signals: tuple[str, ...]) -> None:
+def _write_csv(result: Recorded, path: Path, signals: tuple[str, ...]) -> None:
     labelled = result._labelled(signals)
     columns = [column for _, column in labelled]
     line = io.StringIO()
@@ -79,7 +79,7 @@ def _write_csv(result: Result, path: Path, signals: tuple[str, ...]) -> None:
             stream.write("".join(",".join(map(repr, row)) + "\r\n" for row in table).encode())
 
 
-def _write_matlab(result: Result, path: Path, signals: tuple[str, ...]) -> None:
+def _write_matlab(result: Recorded, path: Path, signals: tuple[str, ...]) -> None:
     from scipy.io import savemat
 
     variables: dict[str, Any] = {"t": result.t[:, None]}

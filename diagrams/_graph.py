@@ -7,9 +7,9 @@ from typing import Literal
 from ..numerics.errors import LimitError
 from ._block import Block
 from ._caption import Caption, caption, rate
-from ._diagram import Diagram
 from ._netlist import _check_size
 from ._ports import Address
+from ._wiring import Wiring
 
 # Frames are laid out by recursion, and deeper ones could not be read anyway.
 _DEEPEST = 20
@@ -48,7 +48,7 @@ class Node:
     flipped: bool = False
 
 
-def graph(diagram: Diagram, expand: bool, max_blocks: float) -> list[Node]:
+def graph(diagram: Wiring, expand: bool, max_blocks: float) -> list[Node]:
     """The nodes of a diagram, which need not be finished."""
     if expand:
         _check_size(diagram, float("inf"), max_blocks)
@@ -61,7 +61,7 @@ def graph(diagram: Diagram, expand: bool, max_blocks: float) -> list[Node]:
 
 
 def _level(
-    diagram: Diagram, expand: bool, entering: Collection[str], leaving: Collection[str], depth: int
+    diagram: Wiring, expand: bool, entering: Collection[str], leaving: Collection[str], depth: int
 ) -> list[Node]:
     """`entering` and `leaving` are ports that outer wires use. Some may be inner ones, not exported."""
     if depth > _DEEPEST:
@@ -89,14 +89,14 @@ def _level(
     for node in nodes:
         _complete(node)
     for name, block in diagram._blocks.items():
-        if expand and isinstance(block, Diagram):
+        if expand and isinstance(block, Wiring):
             node = blocks[name]
             used = [inlet.address.port for inlet in node.inlets]
             node.inner = _level(block, expand, used, node.outlets, depth + 1)
     return nodes
 
 
-def _node(name: str, block: Block | Diagram) -> Node:
+def _node(name: str, block: Block | Wiring) -> Node:
     kind = type(block).__name__
     return Node(name, "block", kind, caption(block), rate(block), list(block._inputs), list(block._outputs))
 

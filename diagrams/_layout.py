@@ -6,9 +6,10 @@ import numpy as np
 
 from ..numerics.checks import Array
 from ..numerics.errors import WiringError
-from ._diagram import Wire, doubly_wired
 from ._equations import Equations
-from ._netlist import Netlist, look_up
+from ._netlist import Netlist
+from ._ports import look_up
+from ._wiring import Wire, doubly_wired
 
 
 class Layout:

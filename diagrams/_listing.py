@@ -12,10 +12,10 @@ from ..numerics.signatures import Recipe
 from ._block import Block
 from ._calls import Call
 from ._caption import caption, printable, rate, stated_feedthrough
-from ._diagram import Diagram, Wire
 from ._equations import AnyRule, Linear
 from ._netlist import Netlist
 from ._ordering import in_order
+from ._wiring import Wire, Wiring
 
 _MOST_BLOCKS = 20_000
 _WIDEST_NAME = 32
@@ -48,7 +48,7 @@ class _Draft(Netlist):
         return [f"{port}[{element}]" for element in range(width) if element not in wired]
 
 
-def listing(diagram: Diagram) -> str:
+def listing(diagram: Wiring) -> str:
     """The text of ``print(diagram)``."""
     try:
         netlist = _Draft(diagram, max_blocks=_MOST_BLOCKS)
@@ -74,15 +74,15 @@ def listing(diagram: Diagram) -> str:
     return "\n".join(lines)
 
 
-def _walk(diagram: Diagram, prefix: str) -> Iterator[tuple[str, Block | Diagram]]:
+def _walk(diagram: Wiring, prefix: str) -> Iterator[tuple[str, Block | Wiring]]:
     for name, block in diagram._blocks.items():
         yield prefix + name, block
-        if isinstance(block, Diagram):
+        if isinstance(block, Wiring):
             yield from _walk(block, f"{prefix}{name}.")
 
 
-def _describe(block: Block | Diagram) -> str:
-    if isinstance(block, Diagram):
+def _describe(block: Block | Wiring) -> str:
+    if isinstance(block, Wiring):
         return f"subsystem {block.name!r}"
     # The base class's repr, since a user's own is user code.
     return caption(block).summary or Recipe.__repr__(block)

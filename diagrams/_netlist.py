@@ -1,12 +1,10 @@
 """A diagram flattened: its blocks by path, and the wires into every input."""
 
-from typing import Any
-
-from ..numerics.errors import ArgumentError, LimitError, WiringError, suggest
+from ..numerics.errors import LimitError, WiringError
 from ._block import Block, input_hint
-from ._diagram import Diagram, Wire
-from ._ports import Address, split_subscript
-from ._settings import MAX_BLOCKS, MAX_DEPTH
+from ._limits import MAX_BLOCKS, MAX_DEPTH
+from ._ports import Address
+from ._wiring import Wire, Wiring
 
 
 class Netlist:
@@ -26,9 +24,7 @@ class Netlist:
         Every way to refer to a signal, less the subscript.
     """
 
-    def __init__(
-        self, diagram: Diagram, max_depth: float = MAX_DEPTH, max_blocks: float = MAX_BLOCKS
-    ) -> None:
+    def __init__(self, diagram: Wiring, max_depth: float = MAX_DEPTH, max_blocks: float = MAX_BLOCKS) -> None:
         _check_size(diagram, max_depth, max_blocks)
         self.drivers: dict[str, list[Wire]] = {name: [] for name in diagram._outputs}
         self.externals = list(diagram._inputs)
@@ -40,7 +36,7 @@ class Netlist:
         while pending:
             path, block = pending.pop()
             self._declare(path, block)
-            if isinstance(block, Diagram):
+            if isinstance(block, Wiring):
                 prefix = path + "."
                 wires += [
                     Wire(wire.source.within(prefix), wire.target.within(prefix)) for wire in block._wires
@@ -51,10 +47,10 @@ class Netlist:
         self.blocks = dict(sorted(leaves.items()))
         self._attach(wires)
 
-    def _declare(self, path: str, block: Block | Diagram) -> None:
+    def _declare(self, path: str, block: Block | Wiring) -> None:
         for port in (*block._inputs, *block._outputs):
             self.names[f"{path}.{port}"] = Address(f"{path}.{port}")
-            if port in block._inputs or isinstance(block, Diagram):
+            if port in block._inputs or isinstance(block, Wiring):
                 self.drivers[f"{path}.{port}"] = []
         self.outputs += [f"{path}.{port}" for port in block._outputs]
         for label, (port, elements) in (*block._output_labels.items(), *block._input_labels.items()):
@@ -80,27 +76,16 @@ class Netlist:
             )
 
 
-def look_up(text: Any, names: dict[str, Any]) -> Address:
-    """Split a user's reference to a signal into one of `names` and a subscript."""
-    if not isinstance(text, str):
-        raise ArgumentError(f'a signal is named by text such as "plant.y"; got {text!r:.60}.')
-    address = Address(text) if text in names else split_subscript(text)
-    if address.port not in names:
-        plain = [name for name in names if not name.endswith("]")]
-        raise WiringError(f"there is no signal {address.port!r}. {suggest(address.port, plain)}")
-    return address
-
-
-def _check_size(diagram: Diagram, max_depth: float, max_blocks: float) -> None:
+def _check_size(diagram: Wiring, max_depth: float, max_blocks: float) -> None:
     """Count level by level, so that copies of copies are refused before they are unfolded."""
     level, depth, total = {diagram: 1}, 0, 0
     seen = {diagram}
     while level:
-        below: dict[Diagram, int] = {}
+        below: dict[Wiring, int] = {}
         for outer, copies in level.items():
             total += copies * len(outer._blocks)
             for block in outer._blocks.values():
-                if isinstance(block, Diagram):
+                if isinstance(block, Wiring):
                     below[block] = below.get(block, 0) + copies
         level, depth = below, depth + 1
         seen |= level.keys()

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+from ._recorded import Recorded
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from ._result import Result
 
 _MOST_IN_LEGEND = 16
 
 
-def plot_signals(result: "Result", labelled: list[tuple[str, int]], ax: Any) -> "Axes":
+def plot_signals(result: Recorded, labelled: list[tuple[str, int]], ax: Any) -> "Axes":
     """See `Result.plot`."""
     if ax is None:
         import matplotlib.pyplot as plt

@@ -1,9 +1,9 @@
 """Addresses of ports, and of elements within them."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..numerics.errors import WiringError
+from ..numerics.errors import ArgumentError, WiringError, suggest
 
 _SUBSCRIPT = re.compile(r"(.*)\[\s*(?:(-?\d{1,9})|(-?\d{0,9})\s*:\s*(-?\d{0,9}))\s*\]", re.DOTALL)
 
@@ -65,6 +65,17 @@ def split_subscript(text: str) -> Address:
     """``"plant.y[0]"`` as ``("plant.y", "[0]")``. The subscript is an index or ``start:stop``."""
     match = _SUBSCRIPT.fullmatch(text)
     return Address(match[1], text[len(match[1]) :]) if match else Address(text)
+
+
+def look_up(text: Any, names: dict[str, Any]) -> Address:
+    """Split a user's reference to a signal into one of `names` and a subscript."""
+    if not isinstance(text, str):
+        raise ArgumentError(f'a signal is named by text such as "plant.y"; got {text!r:.60}.')
+    address = Address(text) if text in names else split_subscript(text)
+    if address.port not in names:
+        plain = [name for name in names if not name.endswith("]")]
+        raise WiringError(f"there is no signal {address.port!r}. {suggest(address.port, plain)}")
+    return address
 
 
 def mismatch(

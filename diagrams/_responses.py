@@ -9,11 +9,10 @@ from ..numerics import checks
 from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
 from ..numerics.instants import just_after
+from ._recorded import Recorded
 
 if TYPE_CHECKING:
     from control import TimeResponseData
-
-    from ._result import Result
 
 
 def signal_list(given: Any, name: str, least: int = 0) -> list[str]:
@@ -42,7 +41,7 @@ def labels_for(signals: list[tuple[str, int]], name: str) -> list[str]:
     return labels
 
 
-def to_response(result: "Result", outputs: Any, inputs: Any) -> "TimeResponseData":
+def to_response(result: Recorded, outputs: Any, inputs: Any) -> "TimeResponseData":
     import control
 
     # python-control expects each time once. The later row at a jump is the value at that instant.
@@ -89,7 +88,7 @@ def _crossing(t: Array, y: Array, row: int, level: float, held: bool) -> float:
 
 
 def step_info(
-    result: "Result", signal: str, start: Any, initial: Any, final: Any, rise: Any, band: Any
+    result: Recorded, signal: str, start: Any, initial: Any, final: Any, rise: Any, band: Any
 ) -> StepInfo:
     columns = result._columns(signal)
     if len(columns) > 1:

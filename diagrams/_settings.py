@@ -10,11 +10,6 @@ from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError
 from ..numerics.instants import just_after
 
-MAX_TICKS = 1e9
-MAX_VALUES = 5e8
-MAX_DEPTH = 100
-MAX_BLOCKS = 1_000_000
-
 FIXED_STEP = ("rk4", "euler")
 
 

@@ -13,13 +13,15 @@ from ..numerics.garbage import collecting_rarely
 from ..numerics.instants import just_after
 from ..numerics.signatures import strict
 from . import _registers as R
-from ._diagram import Diagram
 from ._driver import Driver
 from ._equations import Equations
 from ._handover import hand_over
+from ._limits import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
 from ._netlist import Netlist
-from ._result import Occurrence, Result
-from ._settings import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES, Settings
+from ._recorded import Occurrence
+from ._result import Result
+from ._settings import Settings
+from ._wiring import Wiring
 
 
 class Simulation:
@@ -30,7 +32,7 @@ class Simulation:
 
     Examples
     --------
-    >>> from safeflow import blocks
+    >>> from safeflow import Diagram, blocks
     >>> d = Diagram()
     >>> d.export_input("flow", d.add("tank", blocks.Integrator()))
     >>> run = Simulation(d, inputs={"flow": 2.0})
@@ -44,7 +46,7 @@ class Simulation:
     @strict
     def __init__(
         self,
-        diagram: Diagram,
+        diagram: Wiring,
         *,
         t_start: float = 0.0,
         dt: float | None = None,
@@ -64,7 +66,7 @@ class Simulation:
         max_blocks: int = MAX_BLOCKS,
     ) -> None:
         options = {key: value for key, value in locals().items() if key in Settings.__annotations__}
-        if not isinstance(diagram, Diagram):
+        if not isinstance(diagram, Wiring):
             raise ArgumentError(f"Simulation needs a Diagram; got {diagram!r:.60}.")
         if not isinstance(inputs, Mapping | None):
             raise ArgumentError(f'inputs must be a dict such as {{"r": 1.0}}; got {inputs!r:.60}.')
@@ -82,7 +84,7 @@ class Simulation:
         for name, value in values.items():
             self.set_input(name, value.item() if value.size == 1 else value)
 
-    def _new_driver(self, diagram: Diagram, reuse: Mapping[str, Equations]) -> Driver:
+    def _new_driver(self, diagram: Wiring, reuse: Mapping[str, Equations]) -> Driver:
         with collecting_rarely():
             netlist = Netlist(diagram, self._settings.max_depth, self._settings.max_blocks)
             return Driver(netlist, self._settings, self._input_widths, self._t, reuse)
@@ -210,7 +212,7 @@ class Simulation:
             raise ArgumentError(f"cannot set {name}. {error}") from None
         old.plan.close(sparing=kept)
 
-    def _move_to(self, diagram: Diagram, reuse: Mapping[str, Equations]) -> None:
+    def _move_to(self, diagram: Wiring, reuse: Mapping[str, Equations]) -> None:
         old = self._driver
         new = self._new_driver(diagram, reuse)
         try:

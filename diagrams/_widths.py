@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 from ..numerics.errors import ArgumentError, WiringError
 from ._block import input_hint
-from ._diagram import Wire
 from ._netlist import Netlist
 from ._ports import mismatch
+from ._wiring import Wire
 
 
 def infer_widths(netlist: Netlist, given: Mapping[str, int]) -> dict[str, int]:

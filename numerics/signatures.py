@@ -21,8 +21,10 @@ def _bind(function: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> 
     try:
         return signature.bind(*args, **kwargs)
     except TypeError as error:
-        # A constructor may be inherited from a private class, whose name would mean nothing to the user.
-        name = type(args[0]).__name__ if function.__name__ == "__init__" else function.__qualname__
+        # A method may be inherited from a private class, whose name would mean nothing to the user.
+        name = function.__qualname__
+        if args and next(iter(signature.parameters), "") == "self":
+            name = f"{type(args[0]).__name__}.{function.__name__}".removesuffix(".__init__")
         known = [key for key in signature.parameters if key != "self"]
         for key in kwargs:
             if key not in known:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -11,15 +11,27 @@ from ..numerics import differences, interior_point, matrices
 from ..numerics.checks import Array
 from ..numerics.errors import SolverError
 from ..numerics.matrices import Matrix
-
-if TYPE_CHECKING:
-    from ._geometry import Geometry
+from ._region import Region
 
 Operator = Callable[[Array], Array]
 
 
+class FeasibleSet(Protocol):
+    """What the solve needs of a `Geometry`, which itself calls the solve to project onto a curved set."""
+
+    region: Region
+    lower: Array
+    upper: Array
+
+    def constraints(self, x: Array) -> tuple[Array, Array]: ...
+    def jacobian(self, x: Array) -> Matrix: ...
+    def tangent(self, x: Array, F: Array, alpha: float, purpose: str, /) -> Array: ...
+    def residual(self, x: Array, F: Array) -> float: ...
+    def restore(self, x: Array) -> float: ...
+
+
 def _system(
-    geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array, unit: float
+    geometry: FeasibleSet, F: Operator, slope: Callable[[Array], Matrix], x: Array, unit: float
 ) -> interior_point.System:
     """The KKT conditions, with rows of length 1 and without those that can never bind."""
     region = geometry.region
@@ -51,7 +63,7 @@ def _system(
     )
 
 
-def _unit(geometry: "Geometry", x: Array) -> float:
+def _unit(geometry: FeasibleSet, x: Array) -> float:
     """A typical length: that of x, or else 1 unless the set leaves less room than that."""
     probe = np.cos(np.arange(x.size))
     room = max(matrices.largest(geometry.tangent(x, sign * probe, 1.0, "guess")) for sign in (1, -1))
@@ -59,7 +71,7 @@ def _unit(geometry: "Geometry", x: Array) -> float:
 
 
 def solve_kkt(
-    geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array
+    geometry: FeasibleSet, F: Operator, slope: Callable[[Array], Matrix], x: Array
 ) -> tuple[Array, bool]:
     """The best feasible point found from the feasible `x`, and whether it solves the problem.
 
@@ -76,7 +88,7 @@ def solve_kkt(
 
 
 def _attempt(
-    geometry: "Geometry", F: Operator, slope: Callable[[Array], Matrix], x: Array, unit: float
+    geometry: FeasibleSet, F: Operator, slope: Callable[[Array], Matrix], x: Array, unit: float
 ) -> tuple[Array, bool]:
     lower, upper = geometry.lower, geometry.upper
     margin = np.minimum(0.1 * unit, 0.25 * (upper - lower))

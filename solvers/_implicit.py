@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,19 +10,32 @@ from ..numerics import matrices
 from ..numerics.checks import Array
 from ..numerics.runge_kutta import Stepper
 from ..numerics.stiff import StiffMethod
+from ..problems._vi import VI
 from . import _stepping as st
-
-if TYPE_CHECKING:
-    from ._flow import FlowSession
 
 LARGEST_IMPLICIT = 1000
 """The most states, because the steps factor a dense Jacobian."""
 
 
+class StiffFlow(Protocol):
+    """What the steps need of a `FlowSession`."""
+
+    problem: VI
+    size: int
+    guarded: bool
+    F: Callable[[Array], Array]
+
+    def response(self, state: Array, F: Array) -> Array: ...
+    def reach(self, stepper: Stepper, h: float) -> tuple[float, bool]: ...
+    def correct(self, t: float, state: Array) -> float: ...
+    def _residual(self, state: Array) -> float: ...
+    def _field(self, t: float, state: Array, out: Array) -> None: ...
+
+
 class ImplicitSteps:
     """Radau's method, from the start of `stepper` and the time in `run`."""
 
-    def __init__(self, session: "FlowSession", stepper: Stepper, run: Any) -> None:
+    def __init__(self, session: StiffFlow, stepper: Stepper, run: Any) -> None:
         self._session, self._stepper, self._run = session, stepper, run
         self._method: StiffMethod | None = None
 

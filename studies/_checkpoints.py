@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..diagrams import Result
 from ..diagrams._archive import read_archive, write_archive
 from ..numerics.errors import FileError
 from ..numerics.files import reading, replacing
@@ -78,7 +79,7 @@ class Checkpoints:
                 },
                 str(record["status"]),
                 None if record["error"] is None else str(record["error"]),
-                read_archive(self._path(number, "npz"))[0] if record["archived"] else None,
+                read_archive(self._path(number, "npz"), Result)[0] if record["archived"] else None,
             )
         except (FileError, AttributeError, LookupError, TypeError, ValueError):
             return None

@@ -11,13 +11,13 @@ from ..diagrams import Block, Diagram
 from ..diagrams import _registers as R
 from ..diagrams._binding import bind
 from ..diagrams._calls import Call
-from ..diagrams._diagram import Wire
 from ..diagrams._equations import Equations, Linear, Output
-from ..diagrams._netlist import Netlist, look_up
+from ..diagrams._netlist import Netlist
 from ..diagrams._plan import Plan
-from ..diagrams._ports import Address
+from ..diagrams._ports import Address, look_up
 from ..diagrams._programs import Programs
 from ..diagrams._widths import infer_widths
+from ..diagrams._wiring import Wire
 from ..numerics.checks import Array
 from ..numerics.errors import ArgumentError, SimulationError
 
