@@ -1,5 +1,5 @@
 PYTHON ?= python3
-SOURCES := $(sort $(wildcard $(addsuffix /*.*,api numerics problems solvers diagrams blocks studies)))
+SOURCES := $(shell find api runtime numerics problems solvers diagrams blocks studies -type f -not -path '*/__pycache__/*')
 
 .PHONY: demo test lint bench clean
 

@@ -4,7 +4,7 @@ from . import blocks, problems, solvers, studies
 from ._model_reader import load
 from ._model_writer import save
 from .diagrams import Block, Diagram, Event, Result, Simulation
-from .numerics.errors import (
+from .runtime.errors import (
     AlgebraicLoopError,
     ArgumentError,
     CompileError,
@@ -18,8 +18,8 @@ from .numerics.errors import (
     WiringError,
     ZenoError,
 )
-from .studies._linearize import linearize, open_loop
-from .studies._operating_point import OperatingPoint, operating_point
+from .studies._analysis.linearize import linearize, open_loop
+from .studies._analysis.operating_point import OperatingPoint, operating_point
 
 __all__ = [
     "AlgebraicLoopError",

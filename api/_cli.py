@@ -11,7 +11,7 @@ from pathlib import Path
 
 from . import _commands
 from ._model_reader import MAX_BYTES, MAX_SIZE
-from .numerics.errors import SafeflowError
+from .runtime.errors import SafeflowError
 
 _EXIT_CODES = "exit codes: 0 success, 1 a run failed, 2 a mistake in the command or the model, 130 Ctrl-C"
 

@@ -14,12 +14,12 @@ import numpy as np
 from . import _toml, studies
 from ._model_reader import Reader
 from .diagrams import Diagram, Result, Simulation
-from .diagrams._export import SUFFIXES, as_cell, encoded
-from .diagrams._settings import FIXED_STEP
-from .numerics import checks
-from .numerics.errors import ArgumentError, FileError, Interrupted, LimitError, SimulationError
-from .numerics.files import check_writable, replacing
-from .studies._cases import MAX_RUNS
+from .diagrams._engines.settings import FIXED_STEP
+from .diagrams._results.export import SUFFIXES, as_cell, encoded
+from .runtime import checks
+from .runtime.errors import ArgumentError, FileError, Interrupted, LimitError, SimulationError
+from .runtime.files import check_writable, replacing
+from .studies._sweeps.cases import MAX_RUNS
 
 NUMBER_SETTINGS = {
     "t_end": "the end of the run",

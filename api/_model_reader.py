@@ -14,11 +14,11 @@ from ._model_sizes import demand
 from ._model_types import ARROW, BLOCKS, CSV_TABLE, DATA, PARTS, SETTINGS, SYSTEMS, VERSION
 from .blocks import Table
 from .diagrams import Diagram
-from .diagrams._limits import MAX_DEPTH
-from .numerics import checks
-from .numerics.errors import FileError, LimitError, SafeflowError, suggest
-from .numerics.files import as_path, is_undecoded, legible, read_text
-from .numerics.signatures import strict
+from .diagrams._model.limits import MAX_DEPTH
+from .runtime import checks
+from .runtime.errors import FileError, LimitError, SafeflowError, suggest
+from .runtime.files import as_path, is_undecoded, legible, read_text
+from .runtime.signatures import strict
 
 MAX_BYTES = 20_000_000
 MAX_SIZE = 10_000

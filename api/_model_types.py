@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from . import blocks, problems, solvers
-from .numerics import checks
-from .numerics.errors import ArgumentError
-from .numerics.signatures import Recipe
+from .runtime import checks
+from .runtime.errors import ArgumentError
+from .runtime.signatures import Recipe
 
 VERSION = 1
 ARROW = "->"

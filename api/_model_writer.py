@@ -14,13 +14,13 @@ from . import _toml
 from ._model_reader import MAX_NESTING
 from ._model_types import ARROW, BLOCKS, PARTS, SETTINGS, VERSION
 from .diagrams import Diagram
-from .diagrams._limits import MAX_BLOCKS, MAX_DEPTH
-from .diagrams._netlist import _check_size
-from .diagrams._ports import Address
-from .numerics import checks
-from .numerics.errors import ArgumentError, FileError, WiringError
-from .numerics.files import as_path, replacing
-from .numerics.signatures import Recipe, strict
+from .diagrams._model.limits import MAX_BLOCKS, MAX_DEPTH
+from .diagrams._model.netlist import _check_size
+from .diagrams._model.ports import Address
+from .runtime import checks
+from .runtime.errors import ArgumentError, FileError, WiringError
+from .runtime.files import as_path, replacing
+from .runtime.signatures import Recipe, strict
 
 
 @strict

@@ -6,8 +6,8 @@ import tomllib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .numerics.errors import FileError, LimitError
-from .numerics.files import legible
+from .runtime.errors import FileError, LimitError
+from .runtime.files import legible
 
 _MOST_KEY_PARTS = 400
 _WIDTH = 100

@@ -2,23 +2,24 @@
 
 from . import _captions  # noqa: F401  (it registers what drawings show)
 from ._continuous import ODE, Delay, Integrator
+from ._discontinuities.backlash import Backlash
+from ._discontinuities.piecewise_linear import DeadZone, Lookup, Max, Min, Saturation
+from ._discontinuities.rate_limiter import RateLimiter
+from ._discontinuities.switching import Comparator, Quantizer, Relay, Switch
 from ._discrete import ZOH, DifferenceEquation, FirstOrderHold, TriggeredSample, UnitDelay
-from ._endings import Assert, Stop
-from ._flow import Flow
-from ._fmu import FMU
-from ._followers import Backlash, RateLimiter
+from ._fmu.block import FMU
 from ._kalman import KalmanFilter
 from ._maths import Function, Gain, Product, Sum
-from ._nonlinear import DeadZone, Lookup, Max, Min, Saturation
+from ._optimisation.flow import Flow
+from ._optimisation.receding_horizon import RecedingHorizon
+from ._optimisation.safety_filter import SafetyFilter
 from ._pid import PID, Derivative
 from ._plant import Plant
 from ._random import LossyChannel, Noise
-from ._receding_horizon import RecedingHorizon
-from ._routing import Demux, Mux, Selector
-from ._safety import SafetyFilter
+from ._signal_routing import Demux, Mux, Selector
 from ._sources import Chirp, Clock, Constant, Pulse, Ramp, Sine, Source, Step
-from ._switching import Comparator, Quantizer, Relay, Switch
-from ._table import Table
+from ._table.block import Table
+from ._termination import Assert, Stop
 
 __all__ = [
     "FMU",

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
 
 ANY_WIDTH = "n"
 MOST_PORTS = 10_000

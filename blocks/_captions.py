@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ..diagrams._block import Block
-from ..diagrams._caption import Caption, caption, quotient, stated_feedthrough
+from ..diagrams._model.block import Block
+from ..diagrams._model.caption import Caption, caption, quotient, stated_feedthrough
 from ._continuous import ODE, Delay, Integrator
+from ._discontinuities.piecewise_linear import DeadZone, Saturation
+from ._discontinuities.switching import Comparator, Quantizer, Relay
 from ._discrete import ZOH, UnitDelay
-from ._flow import Flow
-from ._fmu import FMU
+from ._fmu.block import FMU
 from ._maths import Function, Gain, Product, Sum
-from ._nonlinear import DeadZone, Saturation
+from ._optimisation.flow import Flow
+from ._optimisation.receding_horizon import RecedingHorizon
+from ._optimisation.safety_filter import SafetyFilter
 from ._pid import PID, Derivative
 from ._plant import Plant
 from ._random import LossyChannel
-from ._receding_horizon import RecedingHorizon
-from ._safety import SafetyFilter
 from ._sources import Constant, Pulse, Ramp, Sine, Source, Step
-from ._switching import Comparator, Quantizer, Relay
 
 _RAISED = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LONGEST_POLYNOMIAL = 40

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..diagrams._block import Block, Event
-from ..diagrams._equations import Equations, Guard, Lag, Linear, Output, Rule
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
+from ..diagrams._model.block import Block, Event
+from ..diagrams._model.equations import Equations, Guard, Lag, Linear, Output, Rule
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
 from ._arguments import elementwise, like, limits, spread, width_of
-from ._thresholds import edge_direction, on_edge
+from ._discontinuities.guards import edge_direction, on_edge
 
 
 def _pinned(t: float, x: Array, u: Array, p: tuple) -> Array:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..diagrams._binding import as_numbers
-from ..diagrams._block import Block, make_clock
-from ..diagrams._equations import Equations, Linear, Output
-from ..numerics import checks
-from ..numerics.errors import ArgumentError
+from ..diagrams._engines.python import as_numbers
+from ..diagrams._model.block import Block, make_clock
+from ..diagrams._model.equations import Equations, Linear, Output
+from ..runtime import checks
+from ..runtime.errors import ArgumentError
 from ._arguments import elementwise, like, probe
-from ._routing import picking
-from ._thresholds import edge_direction, on_edge
+from ._discontinuities.guards import edge_direction, on_edge
+from ._signal_routing import picking
 
 MOST_STORED = 1_000_000
 

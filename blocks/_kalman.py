@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..diagrams._block import Block, make_clock
-from ..diagrams._equations import Equations, Linear, Output, Rule
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
-from ..numerics.realisation import matrices
+from ..diagrams._model.block import Block, make_clock
+from ..diagrams._model.equations import Equations, Linear, Output, Rule
+from ..numerics.state_space import matrices
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
 from ._plant import clock_of
-from ._routing import picking
+from ._signal_routing import picking
 
 
 def _covariance(value: Any, name: str, size: int, *, definite: bool = False) -> Array:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..diagrams._block import Block, make_clock
-from ..diagrams._equations import Equations, Linear, Output
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
+from ..diagrams._model.block import Block, make_clock
+from ..diagrams._model.equations import Equations, Linear, Output
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
 from ._arguments import elementwise, like, limits, positives, spread, width_of
-from ._nonlinear import clipped, corners
+from ._discontinuities.piecewise_linear import clipped, corners
 
 # The share of the present sample in each rule's approximation of an integral.
 _METHODS = {"backward": 1.0, "tustin": 0.5, "forward": 0.0}

@@ -8,15 +8,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..diagrams._block import Block, Width, as_block, make_clock
-from ..diagrams._equations import AnyRule, Equations, Linear, Output, UserRule
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
+from ..diagrams._model.block import Block, Width, as_block, make_clock
+from ..diagrams._model.equations import AnyRule, Equations, Linear, Output, UserRule
 from ..numerics.instants import rational
-from ..numerics.introspection import ignores
-from ..numerics.realisation import matrices
-from ._realisation import equivalent_state, feedthrough, labels
+from ..numerics.state_space import equivalent_state, feedthrough, labels, matrices
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
+from ..runtime.introspection import ignores
 
 
 class Plant(Block):

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..diagrams._block import Block, make_clock
-from ..diagrams._equations import Clock, Equations, Linear, Output, Rule
-from ..numerics import checks
-from ..numerics.checks import Array
+from ..diagrams._model.block import Block, make_clock
+from ..diagrams._model.equations import Clock, Equations, Linear, Output, Rule
 from ..numerics.instants import just_after, progression
+from ..runtime import checks
+from ..runtime.checks import Array
 from ._arguments import elementwise, fraction, positives, width_of
 
 _WORD = 2**32 - 1

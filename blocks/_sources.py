@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..diagrams._binding import as_numbers
-from ..diagrams._block import Block
-from ..diagrams._equations import Equations, Linear, Output, Rule, UserRule
-from ..numerics import checks
-from ..numerics.checks import Array
+from ..diagrams._engines.python import as_numbers
+from ..diagrams._model.block import Block
+from ..diagrams._model.equations import Equations, Linear, Output, Rule, UserRule
 from ..numerics.instants import just_after, progression
+from ..runtime import checks
+from ..runtime.checks import Array
 from ._arguments import elementwise, fraction, probe
 
 

@@ -1,8 +1,8 @@
 """Diagrams: the block contract, wiring, the scheduler and results."""
 
-from ._block import Block, Event
 from ._diagram import Diagram
-from ._result import Result
+from ._model.block import Block, Event
+from ._results.result import Result
 from ._simulation import Simulation
 
 __all__ = [

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from ..numerics.errors import LimitError, WiringError
-from ..numerics.signatures import strict
-from ._dot import dot_of
-from ._limits import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
-from ._listing import listing
-from ._result import Result
+from ..runtime.errors import LimitError, WiringError
+from ..runtime.signatures import strict
+from ._drawing.dot import dot_of
+from ._drawing.listing import listing
+from ._model.limits import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
+from ._model.wiring import Wiring
+from ._results.result import Result
 from ._simulation import Simulation
-from ._wiring import Wiring
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -119,8 +119,8 @@ class Diagram(Wiring):
             A drawing of more blocks is refused.
         """
         # Drawing imports Matplotlib, which is slow to load.
-        from ._drawing import picture_of
-        from ._rendering import render
+        from ._drawing.layout import picture_of
+        from ._drawing.rendering import render
 
         return render(picture_of(self, expand, max_blocks), path)
 

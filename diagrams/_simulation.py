@@ -7,21 +7,21 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics import checks
-from ..numerics.errors import ArgumentError, Interrupted, LimitError, SimulationError, WiringError, suggest
-from ..numerics.garbage import collecting_rarely
 from ..numerics.instants import just_after
-from ..numerics.signatures import strict
-from . import _registers as R
-from ._driver import Driver
-from ._equations import Equations
-from ._handover import hand_over
-from ._limits import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
-from ._netlist import Netlist
-from ._recorded import Occurrence
-from ._result import Result
-from ._settings import Settings
-from ._wiring import Wiring
+from ..runtime import checks
+from ..runtime.errors import ArgumentError, Interrupted, LimitError, SimulationError, WiringError, suggest
+from ..runtime.garbage import collecting_rarely
+from ..runtime.signatures import strict
+from ._engines.driver import Driver
+from ._engines.settings import Settings
+from ._engines.state_transfer import hand_over
+from ._model.equations import Equations
+from ._model.limits import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
+from ._model.netlist import Netlist
+from ._model.wiring import Wiring
+from ._results.recorded import Occurrence
+from ._results.result import Result
+from ._scheduler import registers as R
 
 
 class Simulation:

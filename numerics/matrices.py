@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from . import checks
-from .checks import Array
-from .errors import ArgumentError
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
 
 Matrix = Any
 """A 2-D float array, or a ``scipy.sparse.csr_array``."""

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array
-from .jit import allocation_free, compiled_as, out_of_line
-from .lanes import weigh_lanes
+from ..runtime.checks import Array
+from ..runtime.jit import allocation_free, compiled_as, out_of_line
+from ..runtime.jit.simd import weigh_lanes
 
 
 def _copy(target: Array, source: Array) -> None:

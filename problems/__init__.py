@@ -1,8 +1,8 @@
 """What to solve: sets, operators, variational inequalities, games and horizon problems."""
 
-from ._kinds import QP, Minimization, NashGame, SaddlePoint
-from ._lq_game import LQGame
-from ._mpc import MPC
+from ._horizon.lq_game import LQGame
+from ._horizon.mpc import MPC
+from ._reformulations import QP, Minimization, NashGame, SaddlePoint
 from ._sets import Ball, Box, Constraints, Ellipsoid, Intersection, Polyhedron, Product, Set, Simplex
 from ._vi import VI, Affine
 

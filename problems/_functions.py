@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import checks, matrices
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
+from ..numerics import matrices
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
 
 
 class UserFunction:

@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics import matrices, simplex
-from ..numerics.checks import Array
-from ..numerics.errors import InfeasibleError, SolverError
+from ..numerics import matrices
 from ..numerics.matrices import Matrix
-from ..numerics.projection import Projection
-from ..numerics.sparse_projection import SparseProjection
-from ._cuts import Cuts
+from ..numerics.qp import simplex
+from ..numerics.qp.dense import Projection
+from ..numerics.qp.sparse import SparseProjection
+from ..runtime.checks import Array
+from ..runtime.errors import InfeasibleError, SolverError
+from ._cutting_planes import Cuts
 from ._kkt import solve_kkt
 from ._metric import MetricProjection
-from ._region import Region
+from ._standard_form import Region
 
 BACK_ENDS = ("auto", "daqp", "osqp")
 

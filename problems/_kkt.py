@@ -7,11 +7,12 @@ from typing import Protocol
 
 import numpy as np
 
-from ..numerics import differences, interior_point, matrices
-from ..numerics.checks import Array
-from ..numerics.errors import SolverError
+from ..numerics import finite_differences, matrices
 from ..numerics.matrices import Matrix
-from ._region import Region
+from ..numerics.qp import interior_point
+from ..runtime.checks import Array
+from ..runtime.errors import SolverError
+from ._standard_form import Region
 
 Operator = Callable[[Array], Array]
 
@@ -52,7 +53,7 @@ def _system(
     def total_slope(x: Array, y: Array) -> Matrix:
         if not y[curved[kept]].any():
             return slope(x)
-        return slope(x) + differences.jacobian(lambda point: rows(point).T @ y, x, rough=True)
+        return slope(x) + finite_differences.jacobian(lambda point: rows(point).T @ y, x, rough=True)
 
     fixed = None if region.curves else rows(x)
     return interior_point.System(

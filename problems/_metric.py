@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..numerics import matrices
-from ..numerics.checks import Array
 from ..numerics.matrices import Matrix
-from ..numerics.projection import Projection
+from ..numerics.qp.dense import Projection
+from ..runtime.checks import Array
 
 
 class MetricProjection:

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics import checks, differences, matrices
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError, InfeasibleError
+from ..numerics import finite_differences, matrices
 from ..numerics.matrices import Matrix
-from ..numerics.signatures import Recipe, strict
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError, InfeasibleError
+from ..runtime.signatures import Recipe, strict
 from ._functions import UserFunction
 from ._geometry import Geometry
-from ._region import Curve, Region, Rows, check_bounds, intersect, region
+from ._standard_form import Curve, Region, Rows, check_bounds, intersect, region
 
 
 def agreed(sizes: Iterable[int | None], what: str) -> int | None:
@@ -322,7 +323,7 @@ class Constraints(Set):
 
     def _jacobian(self, x: Array, p: Array | None, count: int) -> Matrix:
         if self._derivative is None:
-            return differences.jacobian(lambda point: self._g(point, p), x)
+            return finite_differences.jacobian(lambda point: self._g(point, p), x)
         return self._derivative.matrix(p, x, (count, x.size))
 
     def _region(self, size: int) -> Region:

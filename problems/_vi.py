@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics import checks, differences, matrices
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
+from ..numerics import finite_differences, matrices
 from ..numerics.matrices import Matrix
-from ..numerics.signatures import Recipe
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
+from ..runtime.signatures import Recipe
 from ._functions import UserFunction
 from ._geometry import Geometry
-from ._region import Region
 from ._sets import Set, agreed, checked_parameter, checked_set
+from ._standard_form import Region
 
 
 class Affine(Recipe):
@@ -155,4 +156,4 @@ class VI(Recipe):
             return self._affine.M
         if self._jacobian:
             return self._jacobian.matrix(p, x, (x.size, x.size))
-        return differences.jacobian(self._operator(p), x, rough=True)
+        return finite_differences.jacobian(self._operator(p), x, rough=True)

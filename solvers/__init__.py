@@ -3,11 +3,11 @@
 from ._admm import ADMM
 from ._certificates import Certificates
 from ._exact import Exact
+from ._flows.multipliers import PrimalDualFlow, RecursiveFlow
+from ._flows.projected import ProjectedFlow
+from ._flows.safe import SafeFlow
 from ._iterative import Extragradient, ForwardReflectedBackward, ProjectedGradient
-from ._multiplier_flows import PrimalDualFlow, RecursiveFlow
-from ._projected import ProjectedFlow
 from ._results import STATUSES, Solution, Trajectory
-from ._safe import SafeFlow
 from ._solver import Solver
 
 __all__ = [

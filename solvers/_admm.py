@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import checks, matrices
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
-from ..numerics.projection import FAR
-from ..numerics.sparse_projection import osqp_model, run_osqp
+from ..numerics import matrices
+from ..numerics.qp.dense import FAR
+from ..numerics.qp.sparse import osqp_model, run_osqp
 from ..problems import VI
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
 from ._iterative import IterativeSession
 from ._solver import Method
 

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics import checks, matrices
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError, SolverError
-from ..numerics.signatures import strict
+from ..numerics import matrices
 from ..problems import VI
 from ..problems._geometry import Geometry
 from ..problems._sets import checked_parameter
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError, SolverError
+from ..runtime.signatures import strict
 from ._exact import Exact
-from ._multiplier_flows import RecursiveFlow
-from ._projected import ProjectedFlow
+from ._flows.integration import length
+from ._flows.multipliers import RecursiveFlow
+from ._flows.projected import ProjectedFlow
+from ._flows.safe import SafeFlow
 from ._results import Solution
-from ._safe import SafeFlow
 from ._solver import Solver
-from ._stepping import length
 
 
 def _require(holds: Any, assumption: str) -> None:

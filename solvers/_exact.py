@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..numerics import matrices
-from ..numerics.checks import Array
-from ..numerics.errors import Interrupted, SolverError
-from ..numerics.projection import FAR
+from ..numerics.qp.dense import FAR
 from ..problems import VI
 from ..problems._kkt import solve_kkt
+from ..runtime.checks import Array
+from ..runtime.errors import Interrupted, SolverError
 from ._results import Solution
 from ._solver import Limits, Session, Solver
 

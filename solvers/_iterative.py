@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import Interrupted
 from ..problems import VI, Affine
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import Interrupted
+from ._flows.integration import RUNAWAY, length
 from ._results import Solution, Trajectory
 from ._solver import Limits, Method, Progress, Session
-from ._stepping import RUNAWAY, length
 
 
 class IterativeSession(Session):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.checks import Array
+from ..runtime.checks import Array
 
 STATUSES = (
     "converged",

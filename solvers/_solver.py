@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics import checks, matrices
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError, SolverError
-from ..numerics.signatures import Recipe, strict
+from ..numerics import matrices
 from ..problems import VI
 from ..problems._geometry import BACK_ENDS, Geometry
 from ..problems._sets import checked_parameter
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError, SolverError
+from ..runtime.signatures import Recipe, strict
 from ._results import Solution, Trajectory
 
 RTOL, ATOL = 1e-7, 1e-8

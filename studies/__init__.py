@@ -3,9 +3,9 @@
 from ._anytime import AnytimeStudy, anytime_study
 from ._network import network_diagram
 from ._portraits import phase_portrait, plot_convergence
-from ._runs import Sweep
 from ._search import Search, smallest_t_f
-from ._sweep import sweep
+from ._sweeps.runs import Sweep
+from ._sweeps.sweep import sweep
 from ._trial import Trial
 
 __all__ = [

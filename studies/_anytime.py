@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..diagrams import Diagram, Result
-from ..numerics import checks
-from ..numerics.errors import ArgumentError, Interrupted
-from ..numerics.signatures import strict
+from ..runtime import checks
+from ..runtime.errors import ArgumentError, Interrupted
+from ..runtime.signatures import strict
 from ..solvers._solver import Method, Solver
-from ._parallel import checked_workers, run_each
+from ._sweeps.parallel import checked_workers, run_each
 from ._trial import Experiment, Trial
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..blocks import Plant, RecedingHorizon
 from ..diagrams import Diagram, Result
-from ..numerics.errors import FileError
-from ..numerics.files import replacing
 from ..problems import Box, LQGame
+from ..runtime.errors import FileError
+from ..runtime.files import replacing
 from ..solvers import SafeFlow
 from ._two_player import two_player_figure
 

@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from ..blocks import Constant, Function, Gain, Integrator, Saturation, Sum
 from ..diagrams import Diagram
-from ..numerics import checks, matrices
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
-from ..numerics.signatures import strict
+from ..numerics import matrices
 from ..problems import Affine
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
+from ..runtime.signatures import strict
 
 
 def _weighted_sum(d: Diagram, name: str, terms: Sequence[tuple[Any, str]]) -> str:

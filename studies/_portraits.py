@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError
-from ..numerics.signatures import strict
 from ..problems import Set
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError
+from ..runtime.signatures import strict
 from ..solvers._solver import Method
 
 if TYPE_CHECKING:

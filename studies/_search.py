@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..diagrams import Diagram, Result
-from ..numerics import checks
-from ..numerics.errors import ArgumentError, Interrupted
-from ..numerics.signatures import strict
-from ..solvers._flow import Flow
+from ..runtime import checks
+from ..runtime.errors import ArgumentError, Interrupted
+from ..runtime.signatures import strict
+from ..solvers._flows.base import Flow
 from ._anytime import AnytimeStudy
-from ._parallel import checked_workers, run_each
+from ._sweeps.parallel import checked_workers, run_each
 from ._trial import Experiment, Trial
 
 

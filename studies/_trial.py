@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blocks import RecedingHorizon, _ticks
+from ..blocks import RecedingHorizon
+from ..blocks._optimisation import controller_step
 from ..diagrams import Block, Diagram, Result
-from ..diagrams._equations import Equations, Rule
-from ..diagrams._netlist import Netlist
-from ..numerics import checks
-from ..numerics.checks import Array
-from ..numerics.errors import ArgumentError, SimulationError, SolverError, suggest
+from ..diagrams._model.equations import Equations, Rule
+from ..diagrams._model.netlist import Netlist
 from ..numerics.instants import just_after
-from ..problems._horizon import worst_violation
+from ..problems._horizon.stages import worst_violation
+from ..runtime import checks
+from ..runtime.checks import Array
+from ..runtime.errors import ArgumentError, SimulationError, SolverError, suggest
 from ..solvers import Exact
 from ..solvers._solver import Limits
-from ._parallel import describe_failure, simulation_options
+from ._sweeps.parallel import describe_failure, simulation_options
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +96,8 @@ class _Observed(Block):
                 rule.function(t, record, u, p)  # the first call loads code and sets up models
             began = time.perf_counter()
             new = rule.function(t, record, u, p)
-            seconds, parameter = time.perf_counter() - began, _ticks.parameter_of(record, u, *layout)
-            self.log[t] = _Tick(parameter, new, seconds, _ticks.is_busy(t, record))
+            seconds, parameter = time.perf_counter() - began, controller_step.parameter_of(record, u, *layout)
+            self.log[t] = _Tick(parameter, new, seconds, controller_step.is_busy(t, record))
             return new
 
         outputs = [replace(solve, rule=replace(rule, function=observed)), *others]
@@ -168,8 +169,13 @@ class Experiment:
         parameters, records, seconds, missed = map(np.array, zip(*observer.log.values(), strict=True))
         m, n = controller._first.size, controller._plan.size
         problem = self.controller._horizon  # the loop's own, so that all trials are judged alike
-        commands, plans = records[:, _ticks.COMMAND :][:, :m], records[:, _ticks.COMMAND + 2 * m :][:, :n]
-        failed = np.isin(records[:, _ticks.STATUS], (_ticks.INFEASIBLE, _ticks.DIVERGED))
+        commands, plans = (
+            records[:, controller_step.COMMAND :][:, :m],
+            records[:, controller_step.COMMAND + 2 * m :][:, :n],
+        )
+        failed = np.isin(
+            records[:, controller_step.STATUS], (controller_step.INFEASIBLE, controller_step.DIVERGED)
+        )
         solved = ~missed & ~failed
         # The command of a tick at the very end is never applied.
         applied = np.array([just_after(t) < self.t_end for t in observer.log])
@@ -185,11 +191,11 @@ class Experiment:
                 name,
                 budget,
                 cost,
-                violation=float(records[:, _ticks.VIOLATION].max()),
+                violation=float(records[:, controller_step.VIOLATION].max()),
                 input_violation=worst_violation(controller._input_region(), commands) if known else math.nan,
                 state_violation=problem._state_violation(parameters, commands) if problem else math.nan,
                 distance=_mean(_distances(controller, parameters[solved], plans[solved])),
-                evaluations=_mean(records[solved, _ticks.EVALUATIONS]),
+                evaluations=_mean(records[solved, controller_step.EVALUATIONS]),
                 seconds=_mean(seconds[solved]),
                 infeasible=float(failed.sum()),
                 result=result,

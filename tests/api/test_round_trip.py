@@ -12,7 +12,7 @@ from safeflow import blocks as b
 from safeflow import problems as p
 from safeflow import solvers as s
 from safeflow._model_types import BLOCKS, PARTS
-from safeflow.numerics.signatures import Recipe
+from safeflow.runtime.signatures import Recipe
 
 NEED_FUNCTIONS = {b.ODE, b.Source, b.Function, b.DifferenceEquation}
 NEED_FUNCTIONS |= {p.Constraints, p.Minimization, p.NashGame, p.SaddlePoint}

@@ -184,7 +184,7 @@ def test_the_progress_bar_shows_in_terminals_only(terminal, progress, shown, eng
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr("safeflow.diagrams._driver._BAR_AFTER", 0.0)
+    monkeypatch.setattr("safeflow.diagrams._engines.driver._BAR_AFTER", 0.0)
     wired("u hold", u=blocks.Sine(), hold=blocks.ZOH(0.01)).simulate(5, progress=progress, engine=engine)
     assert ("of 5" in screen.getvalue()) == shown
 

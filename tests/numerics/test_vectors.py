@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from safeflow.numerics import jit
 from safeflow.numerics.vectors import combine, multiply
+from safeflow.runtime import jit
 
 
 def both(by_rows, by_columns, weights, rows, columns):

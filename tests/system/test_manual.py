@@ -14,13 +14,7 @@ import safeflow as sf
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PACKAGES = [sf, sf.numerics, sf.problems, sf.solvers, sf.diagrams, sf.blocks, sf.studies]
-MODULES = {
-    f"{package.__name__}.{module.name}"
-    for package in PACKAGES
-    for module in pkgutil.iter_modules(package.__path__)
-    if module.name != "__main__"
-}
+MODULES = {module.name for module in pkgutil.walk_packages(sf.__path__, "safeflow.")} - {"safeflow.__main__"}
 
 
 def read(path):

@@ -1,0 +1,1 @@
+"""Blocks with corners, jumps or modes, whose switching times the scheduler locates."""

@@ -1,0 +1,205 @@
+"""One tick of a receding-horizon controller.
+
+A tick turns the last *record* into the next. A record holds the slots named below, the newest command, the
+one before it, the plan, and any multipliers that the solver carries. Keeping all of it in the block's state
+makes a tick repeatable, and lets a run be copied.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...numerics.instants import just_after
+from ...numerics.vectors import copy, multiply
+from ...problems._geometry import Geometry
+from ...runtime import jit
+from ...runtime.checks import Array
+from ...runtime.errors import InfeasibleError, SolverError
+from ...solvers import STATUSES, ProjectedFlow
+from ...solvers._flows.box_flow import solve_on_box
+from ...solvers._solver import Limits, Session
+from .warm_start import PlanRule
+
+# DUE is when the newest command takes effect. AGE is the stages that the plan will have aged by the next
+# tick, or 0 while there is no plan.
+VIOLATION, RESIDUAL, STATUS, EVALUATIONS, DUE, AGE, COMMAND = range(7)
+COLD, HOLD, SHIFT = range(3)
+DIVERGED, INFEASIBLE = STATUSES.index("diverged"), STATUSES.index("infeasible")
+
+_NEGATIVE = "the port t_f carries a negative time. Keep it at 0 or above, as with a Saturation."
+_DIVERGING = (
+    "the solver's iterates grow without bound. Check the loop for instability and the problem for "
+    'monotonicity, or shorten step_size. on_infeasible="hold" or "follow" would go on.'
+)
+
+
+def is_busy(t: float, record: Array) -> bool:
+    """Whether the last solve is still under way."""
+    return just_after(t) < record[DUE]
+
+
+def _idle(record: Array) -> Array:
+    """The next record, if nothing new is found."""
+    new = record.copy()
+    new[EVALUATIONS] = 0.0
+    if new[AGE] > 0:
+        new[AGE] += 1
+    return new
+
+
+def _issue(new: Array, command: Array, due: float) -> None:
+    m = command.size
+    copy(new[COMMAND + m : COMMAND + 2 * m], new[COMMAND : COMMAND + m])
+    copy(new[COMMAND : COMMAND + m], command)
+    new[DUE] = due
+
+
+def parameter_of(record: Array, u: Array, signals: int, recalled: int) -> Array:
+    """The first `signals` inputs, and then `recalled` elements of the newest command."""
+    p = np.zeros(signals + recalled)
+    copy(p[:signals], u[:signals])
+    copy(p[signals:], record[COMMAND : COMMAND + recalled])
+    return p
+
+
+def _budget(t_f: float, u: Array, signals: int) -> float:
+    if signals == u.size:
+        return t_f
+    if u[signals] < 0:
+        raise SolverError(_NEGATIVE)
+    return u[signals]
+
+
+def _picked(x: Array, index: Array) -> Array:
+    picked = np.zeros(index.size)
+    for i in range(index.size):
+        picked[i] = x[int(index[i])]
+    return picked
+
+
+def _tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
+    MT, q, E, lower, upper, strong, alpha, t_f, steps, residual, rtol, atol = p[:12]
+    cold, first, shift, warm_start, speed, signals = p[12:]
+    new = _idle(record)
+    if is_busy(t, record):
+        return new
+    x, offset, report = new[COMMAND + 2 * first.size :], np.zeros(q.size), np.zeros(5)
+    if warm_start == COLD:
+        copy(x, cold)
+    elif warm_start == SHIFT:
+        for _ in range(int(record[AGE])):
+            copy(x, _picked(x, shift))
+    multiply(offset, E, parameter_of(record, u, signals, E.shape[1] - signals))
+    for i in range(q.size):
+        offset[i] += q[i]
+    t_f = _budget(t_f, u, signals)
+    status = solve_on_box(
+        MT, offset, lower, upper, strong, alpha, t_f, steps, residual, rtol, atol, x, report
+    )
+    if status == DIVERGED:
+        raise SolverError(_DIVERGING)
+    new[RESIDUAL], new[STATUS], new[EVALUATIONS], new[AGE] = report[1], status, report[3], 1.0
+    _issue(new, _picked(x, first), t + report[0] / speed if speed < np.inf else t)
+    return new
+
+
+@functools.cache
+def _box_kernel() -> Any:
+    return jit.machine_code(_tick_on_box, nogil=True)
+
+
+@jit.compiled_as(_tick_on_box)
+def tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
+    """A tick of the safe flow on a box. It is machine code in either engine."""
+    return _box_kernel()(float(t), record, u, p)
+
+
+class Controller(NamedTuple):
+    """What `tick` needs. `fixed` is the part of the set that does not move, and so is never empty."""
+
+    session: Session
+    fixed: Geometry
+    limits: Limits
+    cold: Array
+    first: PlanRule
+    shift: PlanRule
+    multiplier_shift: np.ndarray | slice
+    warm_start: int
+    on_infeasible: str
+    speed: float
+    signals: int
+    recalled: int
+
+    def shifted(self, state: Array, stages: float) -> Array:
+        n = self.cold.size
+        for _ in range(int(stages)):
+            state = np.concatenate([self.shift(state[:n]), state[n:][self.multiplier_shift]])
+        return state
+
+    def start(self, state: Array, age: float, p: Array | None) -> Array:
+        session = self.session
+        if self.warm_start == COLD or not age:
+            return session.start(session.nearest(self.cold, p), p)
+        state = self.shifted(state, age) if self.warm_start == SHIFT else state
+        # The projected flow is not defined outside the set, which has moved since the last tick.
+        return session.nearest(state, p) if isinstance(session.solver, ProjectedFlow) else state
+
+
+def tick(t: float, record: Array, u: Array, p: tuple) -> Array:
+    """A tick of any solver."""
+    c, m = p
+    new, session = _idle(record), c.session
+    if is_busy(t, record):
+        return new
+    state = new[COMMAND + 2 * m :]
+    parameter = parameter_of(record, u, c.signals, c.recalled) if session.problem._parametric else None
+    limits = c.limits._replace(t_f=float(_budget(c.limits.t_f, u, c.signals)))
+    try:
+        solution = session.solve(c.start(state, record[AGE], parameter), parameter, limits)
+    except InfeasibleError:
+        if c.on_infeasible == "raise":
+            raise InfeasibleError(
+                f"no plan meets the constraints, given {np.array2string(u[: c.signals], threshold=12)}. "
+                'Loosen them or make them soft, or go on with on_infeasible="hold" or "follow".'
+            ) from None
+        return _fall_back(c, m, t, record, INFEASIBLE)
+    if solution.status == "diverged":
+        if c.on_infeasible == "raise":
+            raise SolverError(_DIVERGING)
+        return _fall_back(c, m, t, record, DIVERGED)
+    state[:] = session.state(solution)
+    new[:DUE] = solution.violation, solution.residual, STATUSES.index(solution.status), solution.evaluations
+    new[AGE] = 1.0
+    _issue(new, c.first(solution.x), t + solution.t / c.speed if c.speed < np.inf else t)
+    return new
+
+
+def _fall_back(c: Controller, m: int, t: float, record: Array, status: int) -> Array:
+    new, n = _idle(record), c.cold.size
+    state, command = new[COMMAND + 2 * m :], record[COMMAND : COMMAND + m]
+    if record[AGE]:
+        if c.on_infeasible == "follow":
+            state[:], new[AGE] = c.shifted(state, record[AGE]), 1.0
+        # An unsafe solver's plan may break the bounds, and nothing is working to mend it now.
+        state[:n] = c.fixed.nearest(state[:n])
+        command = c.first(state[:n])
+    new[VIOLATION], new[RESIDUAL], new[STATUS] = c.session.geometry.violation(state[:n]), 0.0, status
+    _issue(new, command, t)
+    return new
+
+
+def keep(t: float, record: Array, u: Array, p: tuple) -> Array:
+    """The update: the record that the tick gave."""
+    return u
+
+
+def in_force(t: float, record: Array, u: Array, p: tuple) -> Array:
+    """The command that has reached the plant, from the slots DUE and AGE and the two commands."""
+    m = u.size // 2 - 1
+    return u[2 : 2 + m] if just_after(t) >= u[0] else u[2 + m :]
+
+
+def arrival(t: float, record: Array, u: Array, p: tuple) -> float:
+    """The next breakpoint."""
+    return record[DUE] if is_busy(t, record) else np.inf

@@ -1,0 +1,1 @@
+"""The `Table` source, and the readers of the data files that it plays."""

@@ -1,0 +1,188 @@
+"""The arrays of a new run, and their growth."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...numerics.instants import just_after
+from ...numerics.ode.chebyshev import TERMS
+from ...numerics.ode.runge_kutta import Stepper, make_stepper, with_arrays
+from .._planning.lti_subsystem import LinearPart
+from .._planning.plan import Plan
+from .._scheduler import registers as R
+from .._scheduler.context import Exact, Guards, Machine, Recorder, Run
+from .._scheduler.delays import doubled, is_full, make_history
+from .._scheduler.integration import SAFETY
+from .._scheduler.loop import CLOCK_COLUMNS, TIME
+from .._scheduler.tolerances import FINEST
+from .._scheduler.zero_crossings import FINE
+from .settings import FIXED_STEP, Settings
+
+_KINDS = {"edge": R.EDGE, "level": R.LEVEL, "kink": R.KINK, "peak": R.PEAK}
+
+
+def _indices(values: Any) -> np.ndarray:
+    return np.array(values, np.int64)
+
+
+def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Settings, t: float) -> Run:
+    """A run that is about to begin at time `t`."""
+    memory, count = plan.initial_memory(), plan.layout.states
+    r, n = [0.0] * R.REALS, [0] * R.COUNTS
+    r[R.NOW], r[R.ORIGIN], r[R.NEXT_BREAK], r[R.WINDOW] = t, settings.t_start, -np.inf, np.inf
+    r[R.RTOL], r[R.ATOL], r[R.WINDOW_END] = SAFETY * settings.rtol, SAFETY * settings.atol, np.nan
+    r[R.LENGTH], r[R.EXACT_NORM] = settings.step or 0.0, linear.norm()
+    if len(linear.states) == count:
+        n[R.MODE] = R.EXACT if count else R.STATELESS
+    else:
+        explicit = R.ADAPTIVE if settings.method in ("auto", "rk45") else R.STIFF
+        n[R.MODE] = R.FIXED if settings.method in FIXED_STEP else explicit
+    r[R.FINENESS] = FINEST if n[R.MODE] in (R.ADAPTIVE, R.STIFF) else 1.0
+    n[R.GRID] = settings.dt is not None or settings.t_eval is not None
+    n[R.NEEDS_LEFT] = bool(plan.latches or plan.delays or not n[R.GRID])
+    n[R.MOVING_BREAKS] = any(call.u or call.x for call in plan.next_times)
+    n[R.PROJECTS] = bool(plan.projections)
+    n[R.SCANS] = bool(plan.delays) or any(plan.varies(watched.call) for watched in plan.guards)
+
+    clocks = [_clock_from(t, *clock) for clock in plan.clocks]
+    r[R.NEXT_TICK] = min((clock[TIME] for clock in clocks), default=np.inf)
+    gates = np.zeros(len(plan.clocks) + len(plan.guards), np.int64)
+    held = [plan.varying.isdisjoint(delay.source) for delay in plan.delays]
+    size, reads = len(linear.states), len(linear.reads)
+    cached = max(4, min(64, 2**22 // (1 + size * reads)))
+    return Run(
+        r,
+        n,
+        Machine(memory, gates, _indices([]), np.zeros(0), np.zeros(0)),
+        make_history([delay.time for delay in plan.delays], [delay.target for delay in plan.delays], held),
+        _stepper(plan, settings.method, r[R.ATOL] * r[R.FINENESS])._replace(end=memory[:count]),
+        Exact(
+            _indices(linear.states),
+            _indices(linear.reads),
+            np.zeros(reads),
+            np.zeros(size),
+            linear.generator[:size].copy(),
+            np.zeros(reads),
+            np.full(cached, np.nan),
+            np.zeros((cached, size, reads)),
+        ),
+        _guards(plan, memory),
+        Recorder(_indices(columns), np.full(1, np.inf), np.zeros((1, len(columns)))),
+        clocks,
+        memory[plan.slopes],
+        memory[: plan.watched.stop],
+        memory[plan.breakpoints],
+        np.zeros(count),
+    )
+
+
+def _stepper(plan: Plan, method: str, atol: float) -> Stepper:
+    stepper = make_stepper(method if method in FIXED_STEP else "rk45", plan.layout.states, atol)
+    for path, equations in plan.equations.items():
+        if equations.gains is not None:
+            stepper.atol[plan.layout.owned[path, ".x"]] /= np.maximum(equations.gains, 1.0)
+    return stepper
+
+
+def first_at_or_after(t: float, offset: float, period: float, divisor: float) -> int:
+    """The number of the first term of a `progression` that is not before `t`."""
+    number = max(0, math.floor((t * divisor - offset) / period) - 1)
+    for _ in range(4):
+        number += just_after((offset + number * period) / divisor) < t
+    return number
+
+
+def _clock_from(t: float, offset: float, period: float, divisor: float) -> list[float]:
+    number = first_at_or_after(t, offset, period, divisor)
+    return [offset, period, divisor, float(number), (offset + number * period) / divisor]
+
+
+def _guards(plan: Plan, memory: np.ndarray) -> Guards:
+    rows = [
+        [
+            _KINDS[guard.kind],
+            guard.direction,
+            gate,
+            guard.reset is not None,
+            2 if guard.failure else guard.stop,
+        ]
+        for _, guard, _, gate in plan.guards
+        for _ in range(guard.size)
+    ]
+    traits = np.ascontiguousarray(_indices(rows).reshape(-1, R.TRAITS).T)
+    record = np.zeros((R.RECORDS, len(rows)))
+    record[R.SIDE] = [-1.0 if row[R.KIND] in (R.LEVEL, R.PEAK) else 0.0 for row in rows]
+    record[R.ROOT], record[R.FIRED_AT], record[R.GAP] = np.inf, -np.inf, np.inf
+    watched = memory[plan.watched].reshape(1, -1)
+    return Guards(
+        traits,
+        record,
+        record[R.SIDE],
+        watched,
+        np.full(watched.size, np.nan),
+        np.zeros((TERMS, watched.size)),
+        np.zeros((TERMS, watched.size)),
+        np.zeros(FINE.size),
+        np.zeros(len(rows), np.int64),
+        np.zeros(4 * len(rows)),
+        np.zeros(4 * len(rows), np.int64),
+    )
+
+
+def _lengthened(array: np.ndarray, used: int, size: int) -> np.ndarray:
+    longer = np.empty((size, *array.shape[1:]), array.dtype)
+    longer[:used] = array[:used]
+    return longer
+
+
+def with_rows(run: Run, needed: int) -> Run:
+    """The run, with room for `needed` rows in all."""
+    columns, times, rows = run.recorder
+    if needed <= len(times):
+        return run
+    used, size = run.counts[R.ROWS], max(needed, 3 * len(times) // 2)
+    return run._replace(
+        recorder=Recorder(columns, _lengthened(times, used, size), _lengthened(rows, used, size))
+    )
+
+
+def with_room(run: Run) -> Run:
+    """The run, with room for more events and more history."""
+    g, used = run.guards, run.counts[R.EVENTS]
+    if used + 2 * g.sides.size > len(g.log_times):
+        size = 2 * used + 4 * g.sides.size + 64
+        g = g._replace(
+            log_times=_lengthened(g.log_times, used, size), log_gates=_lengthened(g.log_gates, used, size)
+        )
+    history = doubled(run.history) if is_full(run.history, run.reals[R.NOW]) else run.history
+    return run._replace(guards=g, history=history)
+
+
+def for_machine_code(run: Run) -> Run:
+    """The same run, with arrays in place of its lists."""
+    clocks = np.array(run.clocks, float).reshape(-1, CLOCK_COLUMNS)
+    return run._replace(
+        reals=np.array(run.reals, float),
+        counts=_indices(run.counts),
+        clocks=clocks,
+        stepper=with_arrays(run.stepper),
+    )
+
+
+def for_python(run: Run, machine: Machine) -> Run:
+    """The same run, with memoryviews for the arrays that the scheduler reads by the element."""
+
+    def viewed(part: Any, *names: str) -> Any:
+        arrays = {name: getattr(part, name) for name in names}
+        return part._replace(**{name: memoryview(array) for name, array in arrays.items() if array.size})
+
+    return viewed(run, "breakpoints")._replace(
+        machine=machine,
+        history=viewed(run.history, "lags", "table", "filled", "windows")
+        if run.history.lags.size
+        else run.history,
+        exact=viewed(run.exact, "lengths")._replace(matrices=list(run.exact.matrices)),
+        guards=viewed(run.guards, "traits", "record") if run.guards.sides.size else run.guards,
+        recorder=viewed(run.recorder, "times"),
+    )

@@ -1,0 +1,125 @@
+"""Turning a failed run into an error that names the block."""
+
+import numpy as np
+
+from ...numerics.ode.runge_kutta import attempt
+from ...runtime.checks import Array
+from ...runtime.errors import SimulationError, ZenoError
+from .._planning.plan import Watched
+from .._scheduler import registers as R
+from .._scheduler.delays import evaluate
+from .callbacks import Host
+from .python import bind
+
+_BLOW_UP = "Check the model for instability, or for a sign error in a feedback loop."
+
+
+def guard_of(host: Host, element: int) -> Watched:
+    plan = host.programs.plan
+    return plan.guards[host.arrays.guards.traits[R.GATE, element] - len(plan.clocks)]
+
+
+def explain(host: Host, status: int, before: Array) -> SimulationError:
+    """The error for a status of the scheduler. `before` is a memory of this run in which all is finite."""
+    run = host.arrays
+    t = float(run.reals[R.NOW])
+    if status == R.STEP_FAILED:
+        return _failed_step(host, t)
+    if status == R.NOT_FINITE:
+        return _not_finite(host, float(run.reals[R.WINDOW_END]), before)
+    path, guard = guard_of(host, run.counts[R.CULPRIT])[:2]
+    if status == R.ZENO:
+        return ZenoError(
+            f"{path} shows Zeno behaviour at t = {t:.9g}: its events {guard.name!r} come ever faster, "
+            f"so time cannot pass. End the run earlier, or add a mode for what follows, such as rest.",
+            path,
+            t,
+        )
+    return ZenoError(
+        f"{path} chatters at t = {t:.9g}: its event {guard.name!r} repeats with no time in between. "
+        f"Give the switch hysteresis (a Relay with lower < upper), sample it with a ZOH, or smooth it.",
+        path,
+        t,
+    )
+
+
+def _trace(host: Host, program: int, t: float) -> SimulationError | None:
+    """Run a program rule by rule, up to the first that makes NaN or infinity from finite values."""
+    m = host.arrays.machine
+    evaluate(host.machine._replace(code={program: []}), host.arrays.history, program, t)
+    for call in host.programs.unfused(program):
+        given = m.memory[call.x + call.u]
+        bind(call, m.memory, m.gates)(t)
+        result = m.memory[call.writes]
+        if (
+            (call.gate < 0 or m.gates[call.gate])
+            and np.isfinite(given).all()
+            and not np.isfinite(result).all()
+        ):
+            huge = np.abs(given).max(initial=0.0) > 1e100
+            return SimulationError(
+                f"the {call.role} of {call.owner} is {result[~np.isfinite(result)][0]} at t = {t:.9g}. "
+                + (
+                    _BLOW_UP
+                    if huge
+                    else "Check it for a division by zero, or a root or logarithm out of range."
+                ),
+                call.owner,
+                t,
+            )
+    return None
+
+
+def _not_finite(host: Host, t: float, before: Array) -> SimulationError:
+    plan, memory, n = host.programs.plan, host.arrays.machine.memory, host.arrays.counts
+    broken = memory.copy()
+    for path in plan.equations:
+        state = memory[plan.layout.state(path)]
+        if not np.isfinite(state).all():
+            return SimulationError(
+                f"the state of {path} is {state[~np.isfinite(state)][0]} at t = {t:.9g}. "
+                f"{_BLOW_UP} If it is stable, check its update or reset.",
+                path,
+                t,
+            )
+    # A fused product spreads one NaN over all its results, and a mode may read its own.
+    memory[:] = np.where(np.isfinite(memory), memory, before)
+    ticking = n[R.TICKING] if n[R.PHASE] == R.SETTLE else 0
+    at_instant = R.ALL_TICK if ticking == len(plan.clocks) else R.SOME_TICK if ticking else R.NO_TICK
+    for program in (at_instant,) if n[R.PHASE] == R.SETTLE else (R.LEFT, R.WATCH):
+        if error := _trace(host, program, t):
+            return error
+    path = plan.owner(int(np.nan_to_num(np.abs(broken[: plan.layout.one]), nan=np.inf).argmax()))
+    return SimulationError(f"a signal of {path} is not finite at t = {t:.9g}. {_BLOW_UP}", path, t)
+
+
+def _failed_step(host: Host, t: float) -> SimulationError:
+    r, s = host.arrays.reals, host.arrays.stepper
+    errors: list[SimulationError | None] = []
+
+    def traced(_: None, time: float, x: Array, out: Array) -> None:
+        s.end[:] = x
+        errors.append(_trace(host, R.DERIVATIVE, time))
+        out[:] = host.arrays.slopes
+
+    x = s.stages[0].copy()
+    traced(None, t, x, s.stages[1])
+    fastest = host.fastest_state()
+    attempt(traced, None, s, t, r[R.STEP_END] - t, r[R.RTOL])
+    path = host.programs.plan.owner(fastest)
+    # Far from time 0, even the shortest step can be too long for a fast but stable state.
+    coarse = abs(r[R.ORIGIN]) > 100 * (t - r[R.ORIGIN]) and t > r[R.ORIGIN]
+    late = " If it is only fast, floats may be too coarse at this time: start nearer 0." if coarse else ""
+    if error := next(filter(None, errors), None):
+        return SimulationError(f"{error}{late}", error.block, error.t)
+    if host.arrays.counts[R.MODE] == R.FIXED:
+        return SimulationError(
+            f"the state of {path} overflows at t = {t:.9g}. Use a shorter step. {_BLOW_UP}", path, t
+        )
+    slope = s.stages[1, fastest]
+    return host.chatter(t, x) or SimulationError(
+        f"the state of {path} blows up at t = {t:.9g}: it is {x[fastest]:.3g}, and changes at "
+        f"{slope:.3g}, too fast for any step. {_BLOW_UP}{late}",
+        path,
+        t,
+    )

@@ -1,0 +1,177 @@
+"""Driving the scheduler: feeding it room, choosing its engine, and stopping it cleanly."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...runtime.errors import CompileError, SimulationError
+from ...runtime.interrupts import deferred_interrupt
+from ...runtime.progress import progress_bar
+from .._model.equations import Equations
+from .._model.netlist import Netlist
+from .._planning.lti_subsystem import NO_LINEAR_PART, find_linear_part
+from .._planning.plan import Plan
+from .._planning.programs import Programs
+from .._scheduler import registers as R
+from .._scheduler.context import Run
+from .._scheduler.loop import advance
+from .._scheduler.recording import ROOM
+from .allocation import allocate, for_python, with_room, with_rows
+from .callbacks import Host
+from .compiled import CompiledEngine, Compiler
+from .diagnostics import explain, guard_of
+from .settings import Settings
+from .time_scales import Pacing
+
+_SLICE = 0.05
+"""Seconds between looks at Ctrl-C and the progress bar."""
+_NEVER_WORTH_COMPILING = 0.02
+_BAR_AFTER = 1.0
+
+
+class Driver:
+    """A plan, its arrays, and the engine that advances them."""
+
+    def __init__(
+        self,
+        netlist: Netlist,
+        settings: Settings,
+        input_widths: Mapping[str, int],
+        t: float,
+        reuse: Mapping[str, Equations] | None = None,
+    ) -> None:
+        self.settings = settings
+        self.plan = plan = Plan(netlist, input_widths, reuse)
+        try:
+            wanted = netlist.outputs + netlist.externals if settings.record is None else settings.record
+            self.recorded = {str(name): plan.layout.signal(name) for name in wanted}
+            self.columns = sorted({index for indices in self.recorded.values() for index in indices})
+            programs = Programs(plan, self.columns)
+            linear = find_linear_part(programs) if settings.method == "auto" else NO_LINEAR_PART
+            self.host = Host(programs, linear, allocate(plan, linear, self.columns, settings, t), settings)
+            self.pacing = Pacing(plan, linear, settings, self.columns)
+            self._compiler = Compiler(programs) if settings.engine == "compiled" else None
+        except BaseException:
+            plan.close(sparing=reuse)
+            raise
+        self._compiled: CompiledEngine | None = None
+        self._undecided = settings.engine == "auto"
+        self._python: tuple[Run, Run] | None = None
+        self._initial = self.arrays.machine.memory.copy()
+        self._interrupted = False
+
+    @property
+    def arrays(self) -> Run:
+        return self.host.arrays
+
+    @property
+    def engine(self) -> str:
+        return "compiled" if self._compiled else "python"
+
+    def prepare(self, target: float) -> None:
+        """Check an advance to `target`, and make it ready. An error here leaves the run as it was."""
+        n = self.arrays.counts
+        self.pacing.check(self.arrays.reals[R.NOW], target)
+        if n[R.GRID]:
+            first = n[R.FIRST_ROW] if n[R.PHASE] == R.SETTLE else n[R.ROWS]
+            grid = self.pacing.grid(first, target)
+            self.host.arrays = with_rows(self.arrays, first + grid.size + 1)
+            times = self.arrays.recorder.times
+            times[first : first + grid.size], times[first + grid.size] = grid, np.inf
+        self.pacing.aim(self.arrays, target)
+        if self.settings.engine == "compiled" and self._compiler and not self._compiled:
+            self._compiled = self._compiler.build(self.host)
+        self.arrays.counts[R.ENDING] = 0
+
+    def run(self) -> str:
+        """Go to the target. Returns "finished", "stopped" or "interrupted", always at an instant."""
+        self._interrupted = False
+        with deferred_interrupt(self._interrupt), np.errstate(all="ignore"):
+            status = self._run_in_slices()
+            if status == R.ENDED:
+                path, guard = guard_of(self.host, self.arrays.counts[R.ENDING] - 1)[:2]
+                if guard.failure:
+                    t = float(self.arrays.reals[R.NOW])
+                    raise SimulationError(f"{path} failed at t = {t:.9g}: {guard.failure}", path, t)
+            elif status != R.REACHED:
+                raise explain(self.host, status, self._initial)
+        return "interrupted" if self._interrupted else "stopped" if status == R.ENDED else "finished"
+
+    def _interrupt(self) -> None:
+        self._interrupted = True
+        self.arrays.counts[R.BUDGET] = 0
+
+    def _run_in_slices(self) -> int:
+        began, t_from, budget = time.perf_counter(), self.arrays.reals[R.NOW], 64
+        # The engine is chosen after fixed numbers of passes, so that the choice does not depend on a timer.
+        passes = review = 0
+        bar: Any = None
+        try:
+            while True:
+                if self._interrupted:
+                    self._aim_at_now()
+                elif self._undecided and passes >= review:
+                    review = 2 * passes + 128
+                    self._consider_compiling()
+                r, n = self.arrays.reals, self.arrays.counts
+                n[R.BUDGET] = given = (
+                    min(budget, review - passes) if self._undecided and not self._interrupted else budget
+                )
+                started = time.perf_counter()
+                status = self._advance()
+                finished = time.perf_counter()
+                passes += given - n[R.BUDGET]
+                if status == R.FULL:
+                    self._make_room()
+                elif status != R.PAUSED:
+                    return status
+                else:
+                    budget = max(1, min(16 * budget, int(given * _SLICE / max(finished - started, 1e-6))))
+                if bar is None and finished - began > _BAR_AFTER:
+                    shape = "{percentage:3.0f}%|{bar}| t = {n:.6g} of {total:.6g} [{elapsed}<{remaining}]"
+                    bar = progress_bar(self.settings.progress, total=r[R.TARGET] - t_from, bar_format=shape)
+                    began = np.inf
+                if bar is not None:
+                    bar.update(r[R.NOW] - t_from - bar.n)
+        finally:
+            if bar is not None:
+                bar.close()
+
+    def _advance(self) -> int:
+        if self._compiled:
+            return self._compiled.advance(self.arrays)
+        if self._python is None or self._python[0] is not self.arrays:
+            self._python = self.arrays, for_python(self.arrays, self.host.machine)
+        return advance(self._python[1])
+
+    def _aim_at_now(self) -> None:
+        """Make the present time an instant, and the target."""
+        r, n = self.arrays.reals, self.arrays.counts
+        r[R.TARGET] = r[R.NOW]
+        if n[R.PHASE] == R.TRAVEL:
+            n[R.PHASE] = R.ARRIVE
+            if not n[R.GRID] and self.arrays.recorder.times[n[R.ROWS] - 1] == r[R.NOW]:
+                n[R.ROWS] -= 1
+
+    def _make_room(self) -> None:
+        n = self.arrays.counts
+        self.host.arrays = with_room(self.arrays)
+        if not n[R.GRID]:
+            self.pacing.check_rows(n[R.ROWS])
+            self.host.arrays = with_rows(self.arrays, max(n[R.ROWS] + ROOM, 4 * ROOM))
+
+    def _consider_compiling(self) -> None:
+        seconds = self.pacing.python_seconds(self.arrays)
+        if seconds < _NEVER_WORTH_COMPILING + 1e-4 * len(self.plan.outputs):
+            return
+        try:
+            # Nonlinear algebraic loops are solved in Python in either engine, and would take all the time.
+            self._undecided = not any(call.members for call in self.host.programs.unfused(R.ALL_TICK))
+            self._compiler = self._compiler or Compiler(self.host.programs)
+            if self._undecided and self._compiler.pays(seconds):
+                self._undecided = False
+                self._compiled = self._compiler.build(self.host)
+        except CompileError:
+            self._undecided = False

@@ -1,0 +1,89 @@
+"""Carrying a run over to a new plan, for a copy or a changed parameter."""
+
+import copy
+
+import numpy as np
+
+from ...numerics.instants import just_after
+from ...runtime.errors import ArgumentError
+from .._scheduler import registers as R
+from .._scheduler.loop import TIME
+from .._scheduler.tolerances import set_fineness
+from .allocation import with_rows
+from .driver import Driver
+
+
+def hand_over(old: Driver, new: Driver) -> None:
+    """Put `new` where `old` has paused: at an instant, before its updates. The event log stays behind."""
+    before, after = old.plan.layout.owned, new.plan.layout.owned
+    if old.plan.widths != new.plan.widths or any(
+        len(before.get(key, ())) != len(indices) for key, indices in after.items() if key[1] in (".x", ".z")
+    ):
+        raise ArgumentError("A run cannot go on with signals or states of other sizes. Start a new one.")
+    if [delay[:2] for delay in old.plan.delays] != [delay[:2] for delay in new.plan.delays]:
+        raise ArgumentError(
+            "A run cannot go on with another delay, whose past was not kept. Start a new one."
+        )
+    source, target = old.arrays, new.arrays
+    for key, indices in after.items():
+        if len(before.get(key, ())) == len(indices):
+            target.machine.memory[indices] = source.machine.memory[before[key]]
+    for register in (R.LENGTH, R.WINDOW, R.SKEW):
+        target.reals[register] = float(source.reals[register])
+    if target.reals[R.FINENESS] < 1.0:
+        set_fineness(target, float(source.reals[R.FINENESS]))
+    _carry_states(old, new)
+    _hand_over_guards(old, new)
+    _hand_over_rows(old, new)
+
+    history = copy.deepcopy(source.history)
+    history.table[:, : R.CURSOR] = target.history.table[:, : R.CURSOR]
+    new.host.arrays = new.arrays._replace(history=history)
+    carried = [R.ROWS, R.FIRST_ROW, R.GENERATION]
+    if np.array_equal(old.host.linear.generator, new.host.linear.generator):
+        # With the same matrices a copy goes on exactly as its original does.
+        target.exact.lengths[:], target.exact.matrices[:] = source.exact.lengths, source.exact.matrices
+        carried += [R.LAST_HIT, R.NEXT_SLOT]
+    if {source.counts[R.MODE], target.counts[R.MODE]} == {R.ADAPTIVE, R.STIFF}:
+        carried.append(R.MODE)
+    for register in carried:
+        target.counts[register] = int(source.counts[register])
+
+    ticking = [clock[TIME] <= just_after(target.reals[R.NOW]) for clock in target.clocks]
+    target.machine.gates[: len(ticking)] = ticking
+    target.counts[R.TICKING], target.counts[R.PHASE] = sum(ticking), R.SETTLE
+
+
+def _carry_states(old: Driver, new: Driver) -> None:
+    memory = new.arrays.machine.memory
+    for path, block in new.plan.netlist.blocks.items():
+        earlier, state = old.plan.netlist.blocks.get(path, block), new.plan.layout.state(path)
+        if earlier is not block and state:
+            memory[state] = block._state_from(earlier, memory[state])
+
+
+def _hand_over_guards(old: Driver, new: Driver) -> None:
+    def elements(driver: Driver) -> dict[tuple[str, str, int], int]:
+        found: dict[tuple[str, str, int], int] = {}
+        for watched in driver.plan.guards:
+            first = sum(key[:2] == (watched.path, watched.guard.name) for key in found)
+            for number, index in enumerate(watched.call.writes, first):
+                found[watched.path, watched.guard.name, number] = index - driver.plan.watched.start
+        return found
+
+    source, target, known = old.arrays.guards, new.arrays.guards, elements(old)
+    for key, element in elements(new).items():
+        if key in known:
+            target.record[:, element] = source.record[:, known[key]]
+            target.previous[element] = source.previous[known[key]]
+    target.previous[target.sides.size :] = source.previous[source.sides.size :]
+
+
+def _hand_over_rows(old: Driver, new: Driver) -> None:
+    source, rows = old.arrays, old.arrays.counts[R.ROWS]
+    new.host.arrays = target = with_rows(new.arrays, rows + 1)
+    # The layout gives out places in the order of the ports, so equal widths mean the same order of columns.
+    target.recorder.times[:rows], target.recorder.rows[:rows] = (
+        source.recorder.times[:rows],
+        source.recorder.rows[:rows],
+    )

@@ -1,0 +1,154 @@
+"""What follows from the length of a run: its limits, its longest steps, its grid, and its cost."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...numerics.instants import ROUNDING, progression
+from ...runtime.checks import Array
+from ...runtime.errors import ArgumentError, LimitError
+from .._planning.lti_subsystem import LinearPart
+from .._planning.plan import Plan
+from .._scheduler import registers as R
+from .._scheduler.context import Run
+from .._scheduler.recording import MOST_PIECES
+from .allocation import first_at_or_after
+from .settings import Settings
+
+_PLOT_POINTS = 500
+_MOST_PLOT_POINTS = 50_000
+_POINTS_PER_CYCLE = 32
+
+
+class Pacing:
+    """The time scales of a plan."""
+
+    def __init__(self, plan: Plan, linear: LinearPart, settings: Settings, columns: list[int]) -> None:
+        self._plan, self._settings, self._width = plan, settings, len(columns) + 1
+        rates = linear.rates()
+        self._growth = float(rates.real.max(initial=0.0))
+        self._fastest = float(np.abs(rates).max(initial=0.0))
+        stepped = [plan.equations[path] for path in plan.stepped]
+        self._opaque = any(equations.opaque for equations in stepped)
+        self._stepped_cycle = min((equations.cycle for equations in stepped), default=np.inf)
+        self._lag = min((delay.time for delay in plan.delays), default=np.inf)
+        self._plotted = not plan.varying.isdisjoint(columns)
+        turning = float(np.abs(rates.imag).max(initial=0.0))
+        cycles = [equations.cycle for equations in plan.equations.values()]
+        self._cycle = min([2 * np.pi / turning if turning else np.inf, *cycles])
+        self._shortest = min(self._intervals(), default=(np.inf, ""))
+        self._briefest = min(((e.briefest, path) for path, e in plan.equations.items()), default=(np.inf, ""))
+        self._tick = min((period / divisor for _, period, divisor in plan.clocks), default=np.inf)
+        self._grid = None if settings.dt is None else progression(settings.t_start, settings.dt)
+        spacings = (
+            np.diff(settings.t_eval) if settings.t_eval is not None else np.array([settings.dt or np.inf])
+        )
+        self._spacing = float(spacings[spacings > 0].min(initial=np.inf))
+
+    def _intervals(self) -> Iterator[tuple[float, str]]:
+        """Each thing that forces steps of at most some length."""
+        for path, equations in self._plan.equations.items():
+            if equations.clock:
+                yield equations.clock.period, f"the period of {path}"
+            if equations.breakpoint_rate:
+                yield 1 / equations.breakpoint_rate, f"the time between the jumps of {path}"
+            if equations.lag:
+                yield equations.lag.time, f"the delay of {path}"
+            if path in self._plan.stepped:
+                yield equations.cycle, f"the period of {path}"
+        for name in ("step", "max_step"):
+            yield getattr(self._settings, name) or np.inf, name
+
+    def check(self, now: float, target: float) -> None:
+        """Refuse a run that is past a limit."""
+        settings, (interval, what) = self._settings, self._shortest
+        if (target - now) / interval > settings.max_ticks:
+            raise LimitError(
+                f"{what} is {interval:g}, so a run from {now:g} to {target:g} takes "
+                f"{(target - now) / interval:.3g} ticks. Check the units, or raise "
+                f"max_ticks= (now {settings.max_ticks:g})."
+            )
+        if interval < 64 * ROUNDING * max(abs(now), abs(target)):
+            raise ArgumentError(
+                f"{what} is {interval:g}, too short for floats to tell its ticks apart near t = {target:g}. "
+                f"Lengthen it, or count time from nearer the start."
+            )
+        if self._briefest[0] < 4 * ROUNDING * max(abs(now), abs(target)):
+            raise ArgumentError(
+                f"{self._briefest[1]} has jumps {self._briefest[0]:g} apart, too close for floats to tell "
+                f"near t = {target:g}. Part them, or count time from nearer the start."
+            )
+        if settings.t_eval is not None:
+            self.check_rows(settings.t_eval.size)
+        else:
+            self.check_rows((target - settings.t_start) / (settings.dt or self._tick))
+
+    def check_rows(self, rows: float) -> None:
+        if rows * self._width > self._settings.max_values:
+            raise LimitError(
+                f"the result would hold {rows:.3g} rows of {self._width} numbers. Record less, with dt= or "
+                f"record=, or raise max_values= (now {self._settings.max_values:g})."
+            )
+
+    def _slack(self, target: float) -> float:
+        """Grids made by adding up a spacing stray further from the ticks than one rounding."""
+        scale = max(abs(target), abs(self._settings.t_start), 1e-300)
+        return max(ROUNDING, min(2e-13, 1e-7 * min(self._spacing, self._shortest[0]) / scale))
+
+    def grid(self, first: int, target: float) -> Array:
+        """The output times up to `target`, from the one numbered `first`."""
+        settings = self._settings
+        latest = target + self._slack(target) * max(abs(target), abs(settings.t_start))
+        if self._grid is None:
+            return settings.t_eval[first : np.searchsorted(settings.t_eval, latest, side="right")]
+        offset, spacing, divisor = self._grid
+        times = (offset + np.arange(first, first_at_or_after(latest, *self._grid) + 1) * spacing) / divisor
+        return times[times <= latest]
+
+    def aim(self, run: Run, target: float) -> None:
+        """Set the registers for an advance to `target`."""
+        r, n, settings = run.reals, run.counts, self._settings
+        span, floor = (
+            target - settings.t_start,
+            max(1024 * ROUNDING * max(abs(target), abs(r[R.NOW])), 1e-300),
+        )
+        longest = settings.max_step or span / (1000 if self._opaque else 100)
+        longest = min(max(min(longest, span, self._stepped_cycle / 2), floor), self._lag)
+        r[R.TARGET], r[R.SLACK], r[R.LONGEST_WINDOW], r[R.SPACING] = (
+            target,
+            self._slack(target),
+            longest,
+            np.inf,
+        )
+        if self._plotted and not n[R.GRID]:
+            fine = max(self._cycle / _POINTS_PER_CYCLE, span / _MOST_PLOT_POINTS)
+            r[R.SPACING] = max(min(span / _PLOT_POINTS, fine), floor)
+        r[R.EXACT_REACH] = max(100 / self._growth, floor) if self._growth else np.inf
+        # A fast transient could come and go between the first two samples of a long window.
+        r[R.FIRST_WINDOW] = (
+            max(8 / self._fastest, floor) if self._fastest and n[R.MODE] == R.EXACT else np.inf
+        )
+        if n[R.MODE] <= R.EXACT:
+            r[R.REACH] = min(r[R.EXACT_REACH], MOST_PIECES * r[R.SPACING])
+        else:
+            r[R.REACH] = self._lag if n[R.MODE] == R.FIXED else longest
+
+    def python_seconds(self, run: Run) -> float:
+        """A forecast of the time that the Python engine needs to reach the target.
+
+        It rests on counts and not on a timer, so that equal runs choose the same engine.
+        """
+        r, n, plan = run.reals, run.counts, self._plan
+        instant = 8 + len(plan.outputs) + len(plan.updates)
+        step = 30 + 6 * (len(plan.between) + 2 * len(plan.derivatives))
+        window = 60 + 7 * (len(plan.between) + len(plan.watches))
+        row = 6 + len(plan.between)
+        done = n[R.INSTANTS] * instant + n[R.STEPS] * step + n[R.WINDOWS] * window + n[R.ROWS] * row
+        past, left = r[R.NOW] - r[R.ORIGIN], r[R.TARGET] - r[R.NOW]
+        each = instant + step * (n[R.MODE] in (R.ADAPTIVE, R.FIXED)) + window * n[R.SCANS]
+        known = left / self._shortest[0] * each
+        if self._spacing < self._tick and math.isfinite(self._spacing):
+            known += min(left / self._spacing, len(run.recorder.times)) * row
+        # A transient at the start says little about the rest.
+        return 1e-6 * max(known, done * min(left / past, 20.0) if past > 0 else 0.0)

@@ -1,0 +1,1 @@
+"""What a run recorded, and its plots, metrics and files."""

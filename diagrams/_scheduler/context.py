@@ -1,0 +1,84 @@
+"""The arrays of a run, as the scheduler sees them."""
+
+from typing import Any, NamedTuple
+
+from ...numerics.ode.runge_kutta import Stepper
+from ...runtime.checks import Array
+
+Numbers = Any
+"""An array read by the element. The Python engine gets a list or a memoryview: they are faster."""
+
+
+class Machine(NamedTuple):
+    """What runs programs. In the Python engine, `code` maps a program to functions and `data` is the host."""
+
+    memory: Array
+    gates: Numbers
+    code: Any
+    data: Any
+    scratch: Array
+
+
+class History(NamedTuple):
+    """The recent past of the delays' inputs: a ring of windows, each with a Chebyshev series."""
+
+    lags: Numbers
+    table: Numbers
+    filled: Numbers  # one number: how many windows have been stored
+    windows: Numbers  # start, length, and for each delay a mark if its input is not smooth at the start
+    series: Array
+    basis: Array
+    values: Array
+
+
+class Exact(NamedTuple):
+    """The linear states under held inputs, and a cache of their transition matrices."""
+
+    states: Any
+    reads: Any  # those states, then the held values that drive them
+    origin: Array  # the values of `reads` to advance from
+    result: Array
+    generator: Array  # takes `origin` to the derivative of the states
+    partial: Array  # as `origin`, for the sum of a series
+    lengths: Numbers
+    matrices: Array  # the last one is not cached
+
+
+class Guards(NamedTuple):
+    """One column per element of a guard."""
+
+    traits: Numbers
+    record: Numbers
+    sides: Array  # a row of `record`
+    watched: Array  # a view of the memory, as one row: the guards, then the inputs of delays
+    previous: Array
+    samples: Array
+    series: Array
+    fine: Array
+    suspects: Any
+    log_times: Numbers
+    log_gates: Numbers
+
+
+class Recorder(NamedTuple):
+    """With a grid, `times` is filled in advance and ends with infinity."""
+
+    columns: Any
+    times: Numbers
+    rows: Array
+
+
+class Run(NamedTuple):
+    reals: Numbers
+    counts: Numbers
+    machine: Machine
+    history: History
+    stepper: Stepper  # its `end` is the view of the continuous states in the memory
+    exact: Exact
+    guards: Guards
+    recorder: Recorder
+    clocks: Numbers  # for each, (a, b, d) of `progression`, the number of its next tick, and that tick's time
+    slopes: Array  # views of the memory
+    finite: Array
+    breakpoints: Numbers
+    kept: Array  # the continuous states at the end of the window

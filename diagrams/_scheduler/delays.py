@@ -1,0 +1,157 @@
+"""True delays: storing the past window by window, reading it back, and carrying its jumps forward.
+
+A window that begins where a delay's input is not smooth bears a mark. One delay later the mark becomes an
+instant. Until then reading stops short of it, so that a step sees one smooth piece, ends included.
+"""
+
+import numpy as np
+
+from ...numerics.instants import just_after, tidy
+from ...numerics.ode.chebyshev import TERMS, fill_basis
+from ...numerics.vectors import combine, copy
+from ...runtime.checks import Array
+from ...runtime.jit import allocation_free, out_of_line
+from . import registers as R
+from .context import History, Machine
+from .interpreter import execute
+
+LAST_GENERATION = 3
+"""Each pass round a loop smooths a jump by one derivative. After this many, steps no longer notice."""
+SMOOTH = LAST_GENERATION + 1
+
+_START, _LENGTH, _MARKS = range(3)
+
+
+@allocation_free
+def evaluate(m: Machine, history: History, program: int, t: float) -> None:
+    """Run a program with the outputs of the delays at time `t`."""
+    if len(history.lags):
+        _recall(m.memory, history, t)
+    execute(m, program, t)
+
+
+def _recall(memory: Array, history: History, t: float) -> None:
+    out_of_line()
+    lags, table, filled, windows = history.lags, history.table, history.filled, history.windows
+    series, basis, values = history.series, history.basis, history.values
+    size = len(windows)
+    for d in range(len(lags)):
+        at = table[d, R.CURSOR]
+        if at < 0:
+            continue
+        then = t - lags[d]
+        while (
+            at + 1 < filled[0]
+            and windows[(at + 1) % size, _MARKS + d] == 0
+            and then > windows[(at + 1) % size, _START]
+        ):
+            at += 1
+        while windows[at % size, _MARKS + d] == 0 and then < windows[at % size, _START]:
+            at -= 1
+        table[d, R.CURSOR] = at
+        fill_basis(
+            basis, min(1.0, max(0.0, (then - windows[at % size, _START]) / windows[at % size, _LENGTH]))
+        )
+        combine(values, basis, series[at % size])
+        target, column, width = table[d, R.TARGET_SLOT], table[d, R.COLUMN], table[d, R.WIDTH]
+        copy(memory[target : target + width], values[column : column + width])
+
+
+def store(history: History, start: float, length: float, series: Array) -> None:
+    """Keep the series of a window. Its last columns are the delays' inputs."""
+    table, windows, count = history.table, history.windows, history.filled[0]
+    at, after = count % len(windows), (count + 1) % len(windows)
+    windows[at, _START], windows[at, _LENGTH] = start, length
+    for k in range(TERMS):
+        copy(history.series[at, k], series[k, series.shape[1] - history.values.size :])
+    for d in range(len(history.lags)):
+        windows[after, _MARKS + d] = 0.0
+        if table[d, R.NEXT_MARK] == count and windows[at, _MARKS + d] == 0:
+            table[d, R.NEXT_MARK] = count + 1
+    history.filled[0] = count + 1
+
+
+def is_full(history: History, t: float) -> bool:
+    """Whether the next window would overwrite one that is still needed."""
+    size, count = len(history.windows), history.filled[0]
+    if count + 2 < size:
+        return False
+    longest = 0.0
+    for d in range(len(history.lags)):
+        longest = max(longest, history.lags[d])
+    return history.windows[(count + 4) % size, _START] >= t - longest
+
+
+def mark(
+    history: History, t: float, generation: int, left: Array, right: Array, rtol: float, atol: float
+) -> None:
+    """Note an instant at which the delays' inputs went from `left` to `right`."""
+    table, windows = history.table, history.windows
+    at, first = history.filled[0] % len(windows), left.size - history.values.size
+    windows[at, _START] = t
+    for d in range(len(history.lags)):
+        held = table[d, R.HELD]
+        age = SMOOTH if held else generation
+        for i in range(first + table[d, R.COLUMN], first + table[d, R.COLUMN] + table[d, R.WIDTH]):
+            if history.filled[0] == 0 or abs(right[i] - left[i]) > (
+                0.0 if held else atol + rtol * abs(left[i])
+            ):
+                age = 0
+        windows[at, _MARKS + d] = age + 1.0 if age <= LAST_GENERATION else 0.0
+
+
+def _due(history: History, d: int) -> float:
+    at = history.table[d, R.NEXT_MARK] % len(history.windows)
+    if history.windows[at, _MARKS + d] == 0:
+        return np.inf
+    return tidy(history.windows[at, _START] + history.lags[d])
+
+
+def next_mark(history: History) -> float:
+    """When the next mark comes out of a delay."""
+    soonest = np.inf
+    for d in range(len(history.lags)):
+        soonest = min(soonest, _due(history, d))
+    return soonest
+
+
+def pass_marks(history: History, t: float) -> int:
+    """Move past the marks that come out at `t`. Returns the generation that they give this instant."""
+    table, windows = history.table, history.windows
+    generation = SMOOTH
+    for d in range(len(history.lags)):
+        while _due(history, d) <= just_after(t):
+            at = table[d, R.NEXT_MARK]
+            generation = min(generation, int(windows[at % len(windows), _MARKS + d]))
+            table[d, R.CURSOR] = at
+            at += 1
+            while at < history.filled[0] and windows[at % len(windows), _MARKS + d] == 0:
+                at += 1
+            table[d, R.NEXT_MARK] = at
+    return generation
+
+
+def make_history(lags: list[float], targets: list[list[int]], held: list[bool], size: int = 16) -> History:
+    """An empty history of delays that write to `targets` in the memory."""
+    table = np.zeros((len(lags), R.HISTORY_COLUMNS), np.int64)
+    column = 0
+    for row, target, is_held in zip(table, targets, held, strict=True):
+        row[:] = target[0], column, len(target), is_held, -1, 0
+        column += len(target)
+    windows, series = np.zeros((size, _MARKS + len(lags))), np.zeros((size, TERMS, column))
+    return History(
+        np.array(lags, float),
+        table,
+        np.zeros(1, np.int64),
+        windows,
+        series,
+        np.zeros(TERMS),
+        np.zeros(column),
+    )
+
+
+def doubled(history: History) -> History:
+    """The same history in a ring twice as long. A window's place is its number modulo the length."""
+    return history._replace(
+        windows=np.concatenate([history.windows] * 2), series=np.concatenate([history.series] * 2)
+    )

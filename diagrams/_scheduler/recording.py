@@ -1,0 +1,101 @@
+"""Writing rows of the result, at instants and between them."""
+
+import math
+
+import numpy as np
+
+from ...numerics.vectors import all_finite, copy, gather
+from ...runtime.jit import compiled_as
+from . import registers as R
+from .context import Numbers, Recorder, Run
+from .delays import evaluate
+from .integration import propagate, state_at, time_slack
+
+MOST_PIECES = 256
+"""A window is plotted in at most this many pieces."""
+ROOM = MOST_PIECES + 4
+"""The rows that one pass of the scheduler may add, without a grid."""
+
+
+def _differ_in_loops(a: np.ndarray, b: np.ndarray) -> bool:
+    differing = 0
+    for i in range(a.size):
+        differing += abs(a[i] - b[i]) > 1e-13 * abs(b[i])
+    return differing > 0
+
+
+@compiled_as(_differ_in_loops)
+def _differ(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(np.count_nonzero(np.abs(a - b) > 1e-13 * np.abs(b)))
+
+
+def _grid_slack(r: Numbers, t: float) -> float:
+    return r[R.SLACK] * (t if t > -r[R.ORIGIN] else -r[R.ORIGIN])
+
+
+def append_row(recorder: Recorder, memory: np.ndarray, n: Numbers, t: float) -> None:
+    row = n[R.ROWS]
+    recorder.times[row] = t
+    gather(recorder.rows[row], memory, recorder.columns)
+    n[R.ROWS] = row + 1
+
+
+def record_instant(recorder: Recorder, memory: np.ndarray, r: Numbers, n: Numbers) -> None:
+    """Record the final values of an instant, in place of any recorded for it before."""
+    t, times, rows = r[R.NOW], recorder.times, recorder.rows
+    row = n[R.FIRST_ROW]
+    if n[R.GRID]:
+        latest = t + _grid_slack(r, t)
+        while times[row] <= latest:
+            gather(rows[row], memory, recorder.columns)
+            row += 1
+        n[R.ROWS] = row
+        return
+    n[R.ROWS] = row
+    append_row(recorder, memory, n, t)
+    if row > 0 and times[row - 1] == t and not _differ(rows[row - 1], rows[row]):
+        copy(rows[row - 1], rows[row])
+        n[R.ROWS] = row
+
+
+def record_between(run: Run, start: float, end: float, instant: bool) -> bool:
+    """Record the rows within a window, and put its end state back. False if a signal is not finite."""
+    r, n, recorder, exact = run.reals, run.counts, run.recorder, run.exact
+    pieces = 0
+    if not n[R.GRID]:
+        pieces = min(MOST_PIECES, math.ceil((end - start) / r[R.SPACING]))
+        if n[R.MODE] >= R.ADAPTIVE and n[R.MODE] != R.FIXED and not (instant and start == r[R.LAST_INSTANT]):
+            # The step is as long as its error allows, so the signal bends within it.
+            pieces = max(pieces, 4)
+    before = end - _grid_slack(r, end)
+    r[R.WINDOW_END] = end
+    copy(run.kept, run.stepper.end)
+    reached, shortfall, piece = start, 0.0, 0
+    while True:
+        piece += 1
+        if n[R.GRID]:
+            t = recorder.times[n[R.ROWS]]
+            if t >= before:
+                break
+        elif piece < pieces:
+            t = start + (end - start) * piece / pieces
+        elif piece == pieces and not instant:
+            t = end
+        else:
+            break
+        if n[R.MODE] == R.EXACT and t != end:
+            # From point to point, so that an even grid needs one matrix.
+            shortfall = propagate(
+                run.machine, exact, n, t - reached + shortfall, time_slack(start, end), run.stepper.end
+            )
+            copy(exact.origin[: exact.result.size], run.stepper.end)
+            reached = t
+        else:
+            state_at(run, t, True)
+        evaluate(run.machine, run.history, R.RECORD, t)
+        if not all_finite(run.finite):
+            r[R.WINDOW_END] = t
+            return False
+        append_row(recorder, run.machine.memory, n, t)
+    copy(run.stepper.end, run.kept)
+    return True

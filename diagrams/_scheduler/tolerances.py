@@ -1,0 +1,31 @@
+"""The absolute tolerance of a model whose states are all tiny.
+
+In nanometres or nanocoulombs, ``atol`` is as large as the signal. So a run starts with its absolute
+tolerances multiplied by a `FINENESS`, which rises with the largest state so far until it is 1.
+"""
+
+from ...numerics.vectors import scaled_size
+from . import registers as R
+from .context import Run
+
+FINEST = 1e-9
+
+_ORDINARY = 1e-3
+"""States of this size are left to ``atol``."""
+
+
+def set_fineness(run: Run, fineness: float) -> None:
+    """Rescale the tolerances. The state at the start of the step must be in the memory."""
+    atol = run.stepper.atol
+    for i in range(atol.size):
+        atol[i] *= fineness / run.reals[R.FINENESS]
+    run.reals[R.FINENESS], run.counts[R.FRESH] = fineness, 1
+
+
+def follow_states(run: Run) -> None:
+    """Coarsen the tolerances if the states have grown, but not so often that stiff methods suffer."""
+    r, x = run.reals, run.stepper.end
+    largest = scaled_size(x, x, x, 0.0, run.stepper.atol) * r[R.FINENESS] * r[R.ATOL]
+    wanted = 1.0 if largest >= _ORDINARY else min(1.0, 1e-7 * largest / r[R.ATOL])
+    if wanted == 1.0 or wanted > 10 * r[R.FINENESS]:
+        set_fineness(run, wanted)

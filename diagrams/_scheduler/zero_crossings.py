@@ -1,0 +1,278 @@
+"""The search of a step for events.
+
+A sign test at the ends of a step misses pairs of crossings. So a step is cut into windows, in each of which
+the guards and the inputs of delays are resolved by a Chebyshev series. The series says where to look; true
+values decide. The delays keep the same series as their past.
+"""
+
+import numpy as np
+
+from ...numerics.instants import EPSILON, ROUNDING, just_after
+from ...numerics.ode.chebyshev import NODES, TERMS, TO_SERIES, basis_at, slopes_at, spread, tail
+from ...numerics.vectors import add_scaled, all_finite, combine_each, copy, multiply
+from ...runtime.jit import compiled_as
+from . import registers as R
+from .context import Run
+from .delays import evaluate, store
+from .events import find_suspects, fires_from, has_crossed
+from .integration import reaching, state_at
+
+# Crowded at the start, where a guard that has just fired may come straight back.
+FINE = np.concatenate([4.0 ** np.arange(-10, -3), np.arange(1, 65) / 64])
+_FINE_BASIS = basis_at(FINE)
+_FINE_SLOPES = slopes_at(FINE)
+
+_PEAK_NOISE = 1e-11
+"""A peak guard is a difference of signals of size 1 at most. Less than this may be their rounding."""
+
+
+def _less_first_in_loops(samples: np.ndarray) -> None:
+    for k in range(TERMS - 1, -1, -1):
+        for i in range(samples.shape[1]):
+            samples[k, i] -= samples[0, i]
+
+
+@compiled_as(_less_first_in_loops)
+def _less_first(samples: np.ndarray) -> None:
+    samples -= samples[0].copy()
+
+
+def _expand(run: Run, start: float, end: float) -> float:
+    """Fit the series of a window, and leave the state at its end. Returns the skew there; NaN on failure."""
+    g, skew = run.guards, 0.0
+    run.reals[R.WINDOW_END] = np.nan
+    for k in range(TERMS):
+        t = end if k == TERMS - 1 else start + float(NODES[k]) * (end - start)
+        skew = state_at(run, t, True)
+        evaluate(run.machine, run.history, R.WATCH, t)
+        if not all_finite(g.watched[0]):
+            run.reals[R.WINDOW_END] = t
+            return np.nan
+        copy(g.samples[k], g.watched[0])
+    run.reals[R.WINDOW_END] = end
+    copy(run.kept, run.stepper.end)
+    # Fitting the differences from the first sample makes the series of a held signal exact.
+    copy(g.previous, g.samples[0])
+    _less_first(g.samples)
+    combine_each(g.series, TO_SERIES, g.samples)
+    add_scaled(g.series[0], g.series[0], 1.0, g.previous)
+    return skew
+
+
+def _is_accurate(run: Run, i: int) -> bool:
+    """Whether a series is within tolerance of its signal, so that it can stand in for it."""
+    series, r = run.guards.series, run.reals
+    return tail(series, i) <= 10 * (r[R.ATOL] + r[R.RTOL] * (abs(series[0, i]) + spread(series, i)))
+
+
+def _is_resolved(run: Run, suspects: int, start: float, length: float) -> bool:
+    """Whether the series can be trusted. A jump never is, so each test gives up at some shortness."""
+    g, r = run.guards, run.reals
+    if length < 1024 * ROUNDING * abs(start):
+        return True
+    if length > 2.0**-30 * r[R.LONGEST_WINDOW]:
+        for i in range(g.sides.size, g.previous.size):
+            if not _is_accurate(run, i):
+                return False
+        for k in range(suspects):
+            i = g.suspects[k]
+            if g.traits[R.KIND, i] == R.PEAK and tail(g.series, i) > _PEAK_NOISE and not _is_accurate(run, i):
+                return False
+    if length > 2.0**-14 * r[R.LONGEST_WINDOW]:
+        for k in range(suspects):
+            if tail(g.series, g.suspects[k]) > 0.01 * spread(g.series, g.suspects[k]) + 10 * r[R.ATOL]:
+                return False
+    return True
+
+
+def _is_resting(run: Run, i: int, t: float) -> bool:
+    """Whether a corner has only just been located, so that a new crossing would be rounding."""
+    g = run.guards
+    return (
+        g.traits[R.KIND, i] == R.KINK and t - g.record[R.FIRED_AT, i] < 2.0**-20 * run.reals[R.LONGEST_WINDOW]
+    )
+
+
+def _guard_at(run: Run, i: int, t: float) -> float:
+    state_at(run, t, False)
+    evaluate(run.machine, run.history, R.WATCH, t)
+    return float(run.guards.watched[0, i])
+
+
+def _blur(run: Run, i: int, t: float) -> float:
+    """How long a guard at `t` takes to move by a thousand roundings of the largest state."""
+    g, start, largest = run.guards, run.reals[R.NOW], 0.0
+    for state in run.kept:
+        largest = max(largest, abs(state))
+    length = run.reals[R.WINDOW_END] - start
+    multiply(g.fine, _FINE_SLOPES, g.series[:, i])
+    nearest = 0
+    while nearest < FINE.size - 1 and start + FINE[nearest] * length < t:
+        nearest += 1
+    slope = abs(g.fine[nearest]) * 2 / length
+    return 1e3 * EPSILON * largest / slope if slope else 0.0
+
+
+def _root(run: Run, i: int, side: float, a: float, b: float, at_a: float, at_b: float) -> float:
+    """The first time, to rounding, at which a guard has crossed: the Illinois method, with halving."""
+    kind = run.guards.traits[R.KIND, i]
+    tolerance = EPSILON * max(abs(a), abs(b), 1e-3 * (run.reals[R.WINDOW_END] - run.reals[R.NOW]))
+    moved, rounds, earlier = 0, 0, b - a
+    while b - a > 2.5 * tolerance:
+        rounds += 1
+        t = (a + b) / 2
+        if at_a != at_b and (rounds % 3 != 0 or b - a < earlier / 4):
+            t = min(b - tolerance, max(a + tolerance, a + (b - a) * at_a / (at_a - at_b)))
+        if rounds % 3 == 0:
+            earlier = b - a
+        value = _guard_at(run, i, t)
+        if has_crossed(kind, side, value):
+            b, at_b, at_a, moved = t, value, at_a / 2 if moved > 0 else at_a, 1
+        else:
+            a, at_a, at_b, moved = t, value, at_b / 2 if moved < 0 else at_b, -1
+    run.guards.record[R.BLUR, i] = _blur(run, i, b)
+    return b
+
+
+def _dip(fine: np.ndarray, j: int, side: float, doubt: float) -> float:
+    """Where between the neighbours of point `j` a guard may dip to zero and return, or NaN."""
+    before, here, after = side * fine[j - 1], side * fine[j], side * fine[j + 1]
+    if not before >= here < after:
+        return np.nan
+    left, right = FINE[j] - FINE[j - 1], FINE[j + 1] - FINE[j]
+    curve = ((after - here) / right + (before - here) / left) / (left + right)
+    slope = (after - here) / right - curve * right
+    lowest = here - slope * slope / (4 * curve)
+    return FINE[j] - slope / (2 * curve) if lowest <= doubt + 0.1 * curve * left * right else np.nan
+
+
+def _first_peak(run: Run, i: int, start: float, end: float) -> float:
+    """When a guard that is above zero first stops rising in the window, or infinity."""
+    slopes = run.guards.fine
+    multiply(slopes, _FINE_SLOPES, run.guards.series[:, i])
+    for j in range(FINE.size):
+        if slopes[j] < 0.0 and (j == 0 or slopes[j - 1] >= 0.0):
+            fraction = float(FINE[j])
+            if j > 0:
+                fraction -= float((FINE[j] - FINE[j - 1]) * slopes[j] / (slopes[j] - slopes[j - 1]))
+            t = min(end, max(start + fraction * (end - start), just_after(just_after(start))))
+            if _guard_at(run, i, t) > max(run.reals[R.ATOL], _PEAK_NOISE):
+                return t
+    return np.inf
+
+
+def _first_firing(run: Run, i: int, start: float, end: float, latest: float) -> float:
+    """When a guard first fires in the window, or infinity. The search need not pass `latest`."""
+    g = run.guards
+    kind, side = g.traits[R.KIND, i], g.record[R.SIDE, i]
+    if spread(g.series, i) == 0.0 or _is_resting(run, i, start):
+        return np.inf
+    if kind == R.PEAK:
+        return _first_peak(run, i, start, end)
+    multiply(g.fine, _FINE_BASIS, g.series[:, i])
+    doubt = 4 * tail(g.series, i) + 64 * EPSILON * (abs(g.series[0, i]) + spread(g.series, i))
+    known = behind = start
+    for j in range(FINE.size):
+        last, fraction = j == FINE.size - 1, float(FINE[j])
+        look = last or abs(side) < 1.0 or side * g.fine[j] <= doubt
+        if not look and j > 0:
+            dip = _dip(g.fine, j, side, doubt)
+            if dip == dip:
+                look, fraction = True, float(dip)
+        t = end if last else start + fraction * (end - start)
+        if behind > latest:
+            break
+        if look and (last or t > just_after(start)):
+            value = _guard_at(run, i, t)
+            if (
+                abs(side) == 1.0
+                and has_crossed(kind, side, value)
+                and fires_from(g.traits[R.DIRECTION, i], side)
+            ):
+                earlier = _guard_at(run, i, behind)
+                if behind > known and has_crossed(kind, side, earlier):
+                    t, value, behind, earlier = behind, earlier, known, _guard_at(run, i, known)
+                return _root(run, i, side, behind, t, earlier, value)
+            if kind != R.LEVEL and value != 0.0:
+                side = 1.0 if value > 0.0 else -1.0
+            known = t
+        behind = t
+    return np.inf
+
+
+def _settle_sides(run: Run, suspects: int, t: float) -> None:
+    """Bring the sides up to the end of the window, and leave a root only on the guards that fire there."""
+    g = run.guards
+    for k in range(suspects):
+        i = g.suspects[k]
+        kind, side, value = g.traits[R.KIND, i], g.record[R.SIDE, i], float(g.watched[0, i])
+        crossed = abs(side) == 1.0 and has_crossed(kind, side, value)
+        fires = g.record[R.ROOT, i] <= t or (crossed and fires_from(g.traits[R.DIRECTION, i], side))
+        fires = fires and not _is_resting(run, i, run.reals[R.NOW])
+        g.record[R.ROOT, i] = t if fires else np.inf
+        if fires:
+            run.counts[R.LOCATED] = 1
+        if kind != R.LEVEL and kind != R.PEAK:
+            heading = 1.0 if value > 0.0 else -1.0 if value < 0.0 else -side if crossed else 2 * side
+            if g.traits[R.DIRECTION, i] != 0 and fires:
+                heading = float(g.traits[R.DIRECTION, i])
+            g.record[R.SIDE, i] = heading / 2 if fires or value == 0.0 else heading
+
+
+def _retake(run: Run, start: float, corner: float) -> bool:
+    """A step across a corner is less accurate than its estimate says. Have it taken again, up to there."""
+    r = run.reals
+    if not 1e-3 < (corner - start) / (r[R.STEP_END] - start) < 0.999 or corner - start < 1e3 * ROUNDING * abs(
+        start
+    ):
+        return False
+    state_at(run, start, False)
+    for i in range(run.guards.sides.size):
+        run.guards.record[R.ROOT, i] = np.inf
+    r[R.LENGTH], r[R.STEP_END], run.counts[R.FRESH] = corner - start, start, 1
+    return True
+
+
+def scan(run: Run, start: float, limit: float) -> float:
+    """Search one window from `start`, and return where it ends: at an event, if there is one.
+
+    The memory then holds the state there. Returns `start` if the step must be taken again, and NaN if a
+    watched value is not finite.
+    """
+    g, r = run.guards, run.reals
+    length, halved = min(r[R.WINDOW], r[R.LONGEST_WINDOW]), False
+    while True:
+        end = reaching(start, length, limit)
+        skew = _expand(run, start, end)
+        run.counts[R.WINDOWS] += 1
+        if skew != skew:
+            return np.nan
+        suspects = find_suspects(g.series, g.sides, g.suspects)
+        if _is_resolved(run, suspects, start, end - start):
+            break
+        length, halved = (end - start) / 2, True
+    r[R.WINDOW] = length if halved or end == limit else 2 * length
+    together, first, corner = 1e-10 * (end - start) + ROUNDING * abs(end), np.inf, False
+    for k in range(suspects):
+        i = g.suspects[k]
+        g.record[R.ROOT, i] = root = _first_firing(run, i, start, end, first + together)
+        if root < first:
+            first, corner = root, g.traits[R.KIND, i] == R.KINK
+    if corner and run.counts[R.MODE] == R.ADAPTIVE and _retake(run, start, first):
+        return start
+    if len(run.history.lags):
+        store(run.history, start, end - start, g.series)
+    if suspects:
+        if first < np.inf:
+            last = first
+            for k in range(suspects):
+                if g.record[R.ROOT, g.suspects[k]] <= first + together:
+                    last = max(last, g.record[R.ROOT, g.suspects[k]])
+            if just_after(last) < end:
+                end, skew = last, 0.0
+        state_at(run, end, False)
+        evaluate(run.machine, run.history, R.WATCH, end)
+        _settle_sides(run, suspects, end)
+    copy(g.previous, g.watched[0])
+    r[R.SKEW] = skew
+    return end

@@ -1,0 +1,117 @@
+"""Derivatives by finite differences, of functions that may be undefined just beyond the point."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.checks import Array
+from .instants import ROUNDING
+
+UNDEFINED = (ArithmeticError, ValueError)
+"""What Python's own mathematics raises outside a function's domain, where NumPy gives NaN."""
+
+# Each is a relative step, offsets in steps, and weights. The first that gives finite values is used.
+_ACCURATE = (
+    (2e-4, (-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12)),
+    (2e-6, (0, 1, 2), (-1.5, 2.0, -0.5)),
+    (-2e-6, (0, 1, 2), (-1.5, 2.0, -0.5)),
+)
+_ROUGH = ((1e-6, (0, 1), (-1.0, 1.0)), (-1e-6, (0, 1), (-1.0, 1.0)))
+
+
+def jacobian(
+    function: Callable[[Array], Any], x: Array, *, rough: bool = False, columns: range | None = None
+) -> Array:
+    """The Jacobian at `x`, or some of its columns: to about 12 digits, or 6 at a quarter of the cost."""
+    centre = np.atleast_1d(function(x))
+
+    if not np.isfinite(centre).all():
+        return np.full((centre.size, x.size if columns is None else len(columns)), np.nan)
+
+    def shifted(i: int, step: float) -> Any:
+        point = x.copy()
+        point[i] += step
+        try:
+            return function(point) - centre if step else 0.0
+        except UNDEFINED:
+            return centre * np.nan
+
+    found = []
+    with np.errstate(all="ignore"):
+        for i in range(x.size) if columns is None else columns:
+            for relative, offsets, weights in _ROUGH if rough else _ACCURATE:
+                h = (x[i] + relative * max(1.0, abs(x[i]))) - x[i]
+                column = sum(w * shifted(i, k * h) for k, w in zip(offsets, weights, strict=True)) / h
+                if np.isfinite(column).all():
+                    break
+            found.append(column)
+    return np.column_stack(found)
+
+
+_SHORT = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
+_LONG = (1e-1, 1e-2, 1e-3, 1e-4)
+
+
+class _Difference(NamedTuple):
+    """The mean of the slopes ahead and behind, and the first less the second."""
+
+    step: float
+    slope: Array
+    bend: Array
+
+
+def _agree(long: _Difference, short: _Difference, tolerance: Array | float) -> np.ndarray:
+    """Where two differences give one slope, and their bends point to no corner at a step of 0."""
+    corner = (long.step * short.bend - short.step * long.bend) / (long.step - short.step)
+    return np.maximum(np.abs(long.slope - short.slope), np.abs(corner) / 10) <= tolerance * np.abs(
+        short.slope
+    )
+
+
+def slope_or_nan(function: Callable[[float], Array], x: float) -> Array:
+    """The derivative of each element at `x`, or NaN at a corner, a jump or the edge of the domain.
+
+    A central difference is taken once a shorter one confirms it. Short steps pass between corners nearby.
+    Long ones rise above the rounding of large terms that cancel, as forces do at an equilibrium.
+    """
+    with np.errstate(all="ignore"):
+        centre = function(x)
+        found = np.full(centre.size, np.nan)
+
+        def difference(relative: float) -> _Difference:
+            h = (x + relative * max(1.0, abs(x))) - x
+            ahead, behind = (function(x + h) - centre) / h, (centre - function(x - h)) / h
+            return _Difference(h, (ahead + behind) / 2, ahead - behind)
+
+        def take(slope: Array | float, where: np.ndarray) -> None:
+            np.copyto(found, slope, where=where & np.isnan(found))
+
+        shorts = [difference(relative) for relative in _SHORT[:2]]
+        take(shorts[0].slope, _agree(shorts[0], shorts[1], 1e-6))
+        if not np.isnan(found).any():
+            return found
+        shorts += map(difference, _SHORT[2:])
+        longs = [difference(relative) for relative in _LONG]
+        # The shortest step may change nothing because it is lost in rounding, or because it is in a narrow
+        # dead zone. Only in a dead zone does the same step, taken a little way off, show the slope there.
+        still, aside, h = (
+            (shorts[-1].slope == 0) & (shorts[-1].bend == 0),
+            x + longs[-1].step,
+            shorts[-1].step,
+        )
+        slope_aside = (function(aside + h) - function(aside)) / h
+        take(0.0, still & (np.abs(slope_aside / longs[-1].slope - 1) < 0.5))
+        pairs = list(itertools.pairwise(longs + shorts))
+        for tolerance, (long, short) in itertools.product((1e-6, 1e-4, 1e-2 * still), pairs):
+            take(short.slope, _agree(long, short, tolerance) & (short.slope != 0))
+        for long, short in itertools.pairwise(shorts):
+            noise = ROUNDING * (np.abs(centre) + np.abs(short.slope * x)) / short.step
+            agrees = np.abs(short.slope - long.slope) <= 1e-6 * np.abs(short.slope) + noise
+            smooth = np.abs(short.bend) <= 0.1 * np.abs(long.bend) + 1e-5 * np.abs(short.slope) + noise
+            take(long.slope, agrees & smooth)
+        # Such as x |x| at 0, whose differences shrink with the step.
+        first, last = (np.abs(d.slope) + np.abs(d.bend) for d in (shorts[0], shorts[-1]))
+        take(0.0, last <= 1e-3 * first)
+    return found

@@ -1,0 +1,1 @@
+"""Integrators for ordinary differential equations, and the Chebyshev series that locate events."""

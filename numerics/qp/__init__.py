@@ -1,0 +1,1 @@
+"""Quadratic programs: projections onto polyhedra, and an interior-point method."""

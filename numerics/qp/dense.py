@@ -1,0 +1,169 @@
+"""The point of a polyhedron nearest to a given one: the QP behind every safe and projected flow."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...runtime.checks import Array
+from ...runtime.errors import InfeasibleError
+from .. import matrices
+from ..matrices import Matrix
+
+FAR = 1e30
+"""What both QP solvers take for infinity."""
+
+TOLERANCE = 1e-12
+"""How far a solution may break a row, in units of the data."""
+
+
+class Projection:
+    """Minimise ``|x - z|`` subject to ``lower <= (x, Ax) <= upper``, repeatedly, with a warm DAQP model.
+
+    DAQP keeps its active set and factorisation from one call to the next. Its tolerances are absolute, so it
+    is given rows of length 1 and data of size about 1. This object belongs to one run.
+    """
+
+    def __init__(self, A: Matrix) -> None:
+        self._size = A.shape[1]
+        self._unit, self._unit_array = 1.0, np.array(1.0)  # NumPy would convert a float at each use
+        self._duals = np.zeros(sum(A.shape))
+        self._model: Any = None
+        self.set_rows(A)
+
+    def set_rows(self, A: Matrix) -> None:
+        """Replace the matrix by one of the same shape. Call `set_sides` next."""
+        norms = matrices.row_norms(A)
+        self._zero_rows = self._size + np.flatnonzero(norms == 0)
+        factors = 1 / np.where(norms == 0, 1.0, norms)
+        self._factors = np.concatenate([np.ones(self._size), factors])
+        self._A = self._stored(matrices.scale_rows(A, factors))
+        self._model = None
+
+    def _stored(self, A: Matrix) -> Matrix:
+        return matrices.dense(A)
+
+    def set_sides(self, lower: Array, upper: Array, slack: Array | None = None) -> None:
+        """Set the bounds on ``(x, Ax)``. Sides that contradict each other by up to `slack` are rounding."""
+        self._lower, self._upper = lower * self._factors, upper * self._factors
+        self._slack = None if slack is None else slack * self._factors
+        self._contradiction = 0.0
+        if self._zero_rows.size:
+            zero = self._zero_rows
+            excess = np.maximum(lower[zero], -upper[zero]) - (0.0 if slack is None else slack[zero])
+            self._contradiction = excess.max()
+            self._lower[zero], self._upper[zero] = -np.inf, np.inf
+        self._reach = float(max(self._lower.max(), -self._upper.min(), 1e-150))
+        self._stale = True
+
+    def __call__(self, z: Array, scale: float = 0.0, careful: bool = False) -> Array:
+        """The nearest point, or NaN if `z` or the sides hold any.
+
+        `scale` is the size of the numbers from which the sides were computed. `careful` distrusts the warm
+        solver, for a caller who found its last answer wanting.
+        """
+        size = math.sqrt(z.dot(z)) + self._reach + scale
+        if not size < math.inf:
+            return np.full(self._size, np.nan)
+        if self._contradiction and self._contradiction > TOLERANCE * max(size, 1.0):
+            raise InfeasibleError("A constraint whose row is zero cannot hold.")
+        if not self._A.shape[0]:
+            x = np.minimum(np.maximum(z, self._lower), self._upper)
+            self._duals = z - x
+            return x
+        if not 0.5 * self._unit <= size <= 8 * self._unit:
+            unit = 2.0 ** math.floor(math.log2(size))
+            self._duals = self._duals * (self._unit / unit)
+            self._unit, self._unit_array, self._stale = unit, np.array(unit), True
+        if self._unit == 1.0:
+            return self._solve(z, careful)
+        return self._solve(z / self._unit_array, careful) * self._unit_array
+
+    def multipliers(self) -> Array:
+        """For the last call, y with ``z - x = (I, A')y``: positive at an upper side, negative at a lower."""
+        return self._duals * self._factors * self._unit
+
+    def _sides(self, widened: float = 0.0) -> tuple[Array, Array]:
+        lower, upper = self._lower / self._unit, self._upper / self._unit
+        if widened:
+            slack = TOLERANCE if self._slack is None else self._slack / self._unit
+            lower, upper = lower - widened * slack, upper + widened * slack
+        return np.maximum(lower, -FAR), np.minimum(upper, FAR)
+
+    def _solve(self, z: Array, careful: bool) -> Array:
+        x = None if careful else self._warm(z)
+        if x is None:
+            self._model = None
+            x = self._last_resort(z)
+        return x
+
+    def _last_resort(self, z: Array) -> Array:
+        A = matrices.dense(self._A)
+        try:
+            x, self._duals = _least_distance(A, *self._sides(widened=1e-2), z)
+        except InfeasibleError:
+            x, self._duals = _least_distance(A, *self._sides(widened=1.0), z)
+        return x
+
+    def _warm(self, z: Array) -> Array | None:
+        self._cost = -z  # DAQP keeps pointers into this and the sides
+        if self._model is None:
+            import daqp
+
+            self._model = daqp.Model()
+            self._model.settings = {"primal_tol": TOLERANCE}
+            self._given = lower, upper = self._sides()
+            flag, _ = self._model.setup(np.eye(z.size), self._cost, self._A, upper, lower)
+        elif self._stale:
+            self._given = lower, upper = self._sides()
+            flag = self._model.update(f=self._cost, bupper=upper, blower=lower)
+        else:
+            flag = self._model.update(f=self._cost)
+        self._stale = False
+        if flag < 0:
+            return None
+        x, cost, flag, info = self._model.solve()
+        if flag != 1 or not math.isfinite(cost):
+            return None
+        self._duals = info["lam"]
+        return x
+
+
+def _least_distance(A: Array, lower: Array, upper: Array, z: Array) -> tuple[Array, Array]:
+    """The nearest point and its multipliers, by Lawson and Hanson's reduction to non-negative least squares.
+
+    DAQP works with the normal equations, and can call nearly dependent rows contradictory. This method uses
+    orthogonal factors, so it has the last word on whether a set is empty.
+    """
+    from scipy.optimize import nnls
+
+    rows = np.vstack([np.eye(z.size), A])
+    above, below = np.flatnonzero(upper < FAR), np.flatnonzero(lower > -FAR)
+    normals = np.vstack([rows[above], -rows[below]])
+    excess = normals @ z - np.concatenate([upper[above], -lower[below]])
+    duals = np.zeros(len(rows))
+    distance = excess.max(initial=0.0)
+    if distance <= 0:
+        return z.copy(), duals
+    target = np.append(np.zeros(z.size), 1.0)
+    # The reduction loses digits when the set is much farther than `distance`, so that is revised.
+    for _ in range(3):
+        system = np.vstack([normals.T, np.maximum(excess / distance, -FAR)])
+        lengths = np.linalg.norm(system, axis=0) + 1e-300
+        try:
+            weights, gap = nnls(system / lengths, target, maxiter=30 * len(excess) + 100)
+        except RuntimeError:
+            break
+        if gap < 1e-11:
+            break
+        if gap < 1e-2:
+            distance /= gap
+            continue
+        weights *= distance / (lengths * gap**2)
+        x = z - normals.T @ weights
+        if (normals @ (x - z) + excess).max() > 1e-6 * distance + TOLERANCE:
+            break
+        duals[above] += weights[: above.size]
+        duals[below] -= weights[above.size :]
+        return x, duals
+    raise InfeasibleError("The constraints contradict each other.")

@@ -1,0 +1,130 @@
+"""Projection onto a large sparse polyhedron: OSQP finds the active set, and Newton's method follows it."""
+
+from typing import Any
+
+import numpy as np
+
+from ...runtime.checks import Array
+from ...runtime.errors import InfeasibleError, SolverError
+from .. import matrices
+from ..matrices import Matrix
+from .dense import TOLERANCE, Projection
+
+
+def osqp_model(P: Matrix, q: Array, A: Matrix, lower: Array, upper: Array, **settings: Any) -> Any:
+    """A silent OSQP model of ``min x'Px/2 + q'x`` with ``lower <= Ax <= upper``."""
+    import osqp
+    import scipy.sparse
+
+    def compressed(M: Matrix) -> Any:
+        M = scipy.sparse.csc_matrix(M)
+        M.indices, M.indptr = M.indices.astype(np.int32), M.indptr.astype(np.int32)
+        return M
+
+    model = osqp.OSQP()
+    # Polishing prints whatever `verbose` says.
+    upper_triangle = compressed(scipy.sparse.triu(matrices.sparse(P)))
+    model.setup(upper_triangle, q, compressed(A), lower, upper, verbose=False, polishing=False, **settings)
+    return model
+
+
+def run_osqp(model: Any) -> Any:
+    """Solve. OSQP swallows Ctrl-C and returns a finite point for an empty set: raise for both."""
+    result = model.solve(raise_error=False)
+    if result.info.status == "interrupted":
+        raise KeyboardInterrupt
+    if result.info.status == "primal infeasible":
+        raise InfeasibleError("The constraints contradict each other.")
+    return result
+
+
+class SparseProjection(Projection):
+    """`Projection` in time and memory that grow with the number of nonzeros.
+
+    From one call to the next the active set changes little or not at all. So a call first takes Newton steps
+    on the multipliers from where they were, with the old factorisation while the active set stands. Only
+    if that fails does OSQP run, and the same steps then take its answer to rounding.
+    """
+
+    def set_rows(self, A: Matrix) -> None:
+        super().set_rows(A)
+        self._transpose = self._A.T.tocsr()
+        self._pattern = b""
+
+    def _stored(self, A: Matrix) -> Matrix:
+        return matrices.sparse(A)
+
+    def _solve(self, z: Array, careful: bool) -> Array:
+        x = None if careful else self._newton(z, *self._sides())
+        if x is not None:
+            return x
+        lower, upper = self._sides(widened=1.0)
+        small = z.size <= matrices.DENSE_LIMIT
+        try:
+            for tolerance in (1e-6,) if small else (1e-6, 1e-9, 1e-12):
+                rough = self._admm(z, lower, upper, tolerance)
+                self._duals = rough.y.copy()
+                x = self._newton(z, *self._sides())
+                if x is None and not small:
+                    x = self._newton(z, lower, upper)
+                if x is not None:
+                    return x
+        except InfeasibleError:
+            if not small:
+                raise
+        if small:
+            return self._last_resort(z)
+        if not max(rough.info.prim_res, rough.info.dual_res) < 1e-8:
+            raise SolverError(
+                f'OSQP could not project onto the set ({rough.info.status}). Try qp="daqp", and check that '
+                "the set is not nearly empty."
+            )
+        self._duals = rough.y.copy()
+        return rough.x.copy()
+
+    def _admm(self, z: Array, lower: Array, upper: Array, tolerance: float) -> Any:
+        if self._model is None:
+            identity = matrices.diagonal(np.ones(z.size), True)
+            rows = matrices.stack([identity, self._A])
+            self._model = osqp_model(identity, -z, rows, lower, upper, max_iter=20_000, eps_prim_inf=1e-7)
+        model, self._model = self._model, None  # a failed solve would poison the next warm start
+        model.update(q=-z, l=lower, u=upper)
+        model.update_settings(eps_abs=tolerance, eps_rel=tolerance)
+        result = run_osqp(model)
+        self._model = model
+        return result
+
+    def _newton(self, z: Array, lower: Array, upper: Array) -> Array | None:
+        n, A = z.size, self._A
+        y = self._duals[n:].copy()
+        last = np.inf
+        for _ in range(30):
+            loose = z - self._transpose @ y
+            x = np.clip(loose, lower[:n], upper[:n])
+            values = A @ x
+            pushed = values + y
+            targets = np.clip(pushed, lower[n:], upper[n:])
+            error = matrices.largest(values - targets)
+            size = matrices.largest(x) + matrices.largest(y)
+            # Long or dependent rows have more rounding: for them it is enough that progress has stopped.
+            if error <= 0.01 * TOLERANCE * min(size, 100.0) or 0.5 * last <= error <= TOLERANCE:
+                self._duals = np.concatenate([loose - x, y])
+                return x
+            active, free = (pushed != targets) | (lower[n:] == upper[n:]), loose == x
+            pattern = active.tobytes() + free.tobytes()
+            if active.any() and (pattern != self._pattern or error > 0.01 * last):
+                # The damping keeps the step finite where the active rows are dependent.
+                self._factor(active, free, max(1e-13, min(1e-2, 0.1 * error / (size + error))))
+                self._pattern = pattern
+            last = error
+            y[~active] = 0.0
+            if active.any():
+                values = A @ np.where(free, z - self._transpose @ y, x)
+                y[active] += self._factors_of_face.solve((values - targets)[active])
+        return None
+
+    def _factor(self, active: np.ndarray, free: np.ndarray, damping: float) -> None:
+        face = self._A[np.flatnonzero(active)]
+        face.data *= free[face.indices]
+        gram = face @ face.T + matrices.diagonal(np.full(face.shape[0], damping), True)
+        self._factors_of_face = matrices.factor_definite(gram)

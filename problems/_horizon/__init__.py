@@ -1,0 +1,1 @@
+"""Problems over a finite horizon: model predictive control and dynamic games."""

@@ -1,0 +1,93 @@
+"""Implicit steps of a flow that has turned out to be stiff."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...numerics import matrices
+from ...numerics.ode.implicit import StiffMethod
+from ...numerics.ode.runge_kutta import Stepper
+from ...problems._vi import VI
+from ...runtime.checks import Array
+from . import integration as st
+
+LARGEST_IMPLICIT = 1000
+"""The most states, because the steps factor a dense Jacobian."""
+
+
+class StiffFlow(Protocol):
+    """What the steps need of a `FlowSession`."""
+
+    problem: VI
+    size: int
+    guarded: bool
+    F: Callable[[Array], Array]
+
+    def response(self, state: Array, F: Array) -> Array: ...
+    def reach(self, stepper: Stepper, h: float) -> tuple[float, bool]: ...
+    def correct(self, t: float, state: Array) -> float: ...
+    def _residual(self, state: Array) -> float: ...
+    def _field(self, t: float, state: Array, out: Array) -> None: ...
+
+
+class ImplicitSteps:
+    """Radau's method, from the start of `stepper` and the time in `run`."""
+
+    def __init__(self, session: StiffFlow, stepper: Stepper, run: Any) -> None:
+        self._session, self._stepper, self._run = session, stepper, run
+        self._method: StiffMethod | None = None
+
+    def step(self, times: Array, outputs: Array) -> int:
+        """Take one step, and return as `advance` does."""
+        session, s, run = self._session, self._stepper, self._run
+        t, stop, affine = run[st.T], min(run[st.T_F], 1e300), session.problem._affine
+        if self._method is None:
+            self._method = StiffMethod(
+                "radau",
+                self._field,
+                t,
+                s.stages[0],
+                stop,
+                rtol=run[st.RTOL],
+                atol=run[st.ATOL],
+                first_step=min(run[st.H], stop - t),
+                jac=partial(self._jacobian, affine.M) if affine else None,
+            )
+        t_end = self._method.step(s)
+        if t_end is None or not np.isfinite(s.end).all():
+            return st.FAILED
+        run[st.H], kind = t_end - t, type(session)
+        outcome = st.complete(
+            kind.reach, kind.correct, kind._residual, session, s, run, t_end, times, outputs
+        )
+        if run[st.CHANGED] and session.guarded:
+            self._method = None
+        return st.PAUSED if outcome == st.GOING else outcome
+
+    def _field(self, t: float, state: Array) -> Array:
+        self._run[st.EVALUATIONS] += 1
+        out = np.empty(state.size)
+        self._session._field(t, state, out)
+        return out
+
+    def _jacobian(self, M: matrices.Matrix, t: float, state: Array) -> Array:
+        """Of the field, by the chain rule, where `M` is that of F.
+
+        Differences of the whole field would bury the slow directions of a badly conditioned F in rounding.
+        """
+        session = self._session
+        F = session.F(state[: session.size])
+        velocity = session.response(state, F)
+        size = matrices.largest(state) + 1e-6
+        force = matrices.largest(velocity) + size + 1e-4 * matrices.largest(F)
+
+        def slopes(function: Callable[[Array], Array], at: Array, step: float) -> Array:
+            self._run[st.EVALUATIONS] += at.size
+            changes = [function(at + shift) - velocity for shift in step * np.eye(at.size)]
+            return np.column_stack(changes) / step
+
+        J = slopes(lambda moved: session.response(moved, F), state, 1e-7 * size)
+        J[:, : session.size] += slopes(partial(session.response, state), F, 1e-6 * force) @ M
+        return J

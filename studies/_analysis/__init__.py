@@ -1,0 +1,1 @@
+"""Operating points and linear models of a diagram."""

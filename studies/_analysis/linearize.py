@@ -1,0 +1,270 @@
+"""Linear models of a diagram, for python-control."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...diagrams import Diagram, Simulation
+from ...diagrams._planning.calls import ALWAYS, Call
+from ...diagrams._results.step_response import labels_for, signal_list
+from ...numerics.state_space import matrices
+from ...runtime import checks
+from ...runtime.checks import Array
+from ...runtime.errors import ArgumentError, WiringError
+from ...runtime.signatures import strict
+from .jacobian import Tangent, express
+from .operating_point import OperatingPoint
+from .snapshot import Frozen, moment_of
+
+if TYPE_CHECKING:
+    from control import StateSpace
+
+_HIGHEST_PADE = 20
+
+
+def _freeze(diagram: Diagram, at: Any, tapped: list[str]) -> Frozen:
+    if at is None:
+        frozen = Frozen(diagram, 0.0, {}, tapped)
+        frozen.start()
+    else:
+        if isinstance(at, Simulation):
+            at._settle()
+            moment = moment_of(at._driver.plan, at._driver.arrays.machine.memory, at.t)
+        elif isinstance(at, OperatingPoint):
+            moment = at._moment
+        else:
+            raise ArgumentError(
+                f"at must come from sf.operating_point, or be an sf.Simulation; got {at!r:.60}."
+            )
+        exported = getattr(diagram, "_inputs", ())
+        widths = {name: v.size for (path, name), v in moment.values.items() if not path and name in exported}
+        frozen = Frozen(diagram, moment.t, widths, tapped)
+        frozen.restore(moment)
+    frozen.settle()
+    frozen.check_finite()
+    return frozen
+
+
+def _pade(time: float, order: int) -> tuple[Array, ...]:
+    import control
+
+    # The approximation of a delay of 1, sped up, keeps the matrices well scaled.
+    model = matrices(control.tf(*control.pade(1.0, order)), "pade")
+    assert model
+    a, b, c, d = model
+    return a / time, b / time, c, d
+
+
+class _Model:
+    """The part of a tangent that lies between the inputs and the outputs."""
+
+    def __init__(self, frozen: Frozen, tangent: Tangent, inputs: list[int], outputs: list[int]) -> None:
+        self._tangent, self._inputs, self._outputs = tangent, inputs, outputs
+        used = tangent.between(inputs, outputs)
+        self.rows = [row for index, row in tangent.rows.items() if index in used]
+        for row in self.rows:
+            if not np.isfinite(row.matrix[0, [read in used for read in row.u]]).all():
+                raise ArgumentError(
+                    f"the {row.role} of {row.owner} has no derivative at this point: it is at a corner, "
+                    f"a jump or the edge of its domain. Choose another with at=sf.operating_point(...)."
+                )
+            row.matrix = np.nan_to_num(row.matrix)
+        self.owners = {
+            state: tangent.rows[move].owner for state, move in tangent.moves.items() if state in used
+        }
+        self.states = sorted(self.owners, key=lambda state: (state not in tangent.continuous, state))
+        self._moves = [tangent.moves[state] for state in self.states]
+        clocked = {row.gate: row.owner for row in self.rows if row.gate != ALWAYS}
+        clocks = {path: clock for path in clocked.values() if (clock := frozen.plan.equations[path].clock)}
+        if len(clocks) > 1:
+            listed = ", ".join(
+                f"{path} (period {c.period:g}, offset {c.offset:g})" for path, c in clocks.items()
+            )
+            raise WiringError(
+                f"a linear model has one clock, but these tick at different times: {listed}. Give them "
+                f"one clock with diagram.replace(), or choose ports with one rate between them."
+            )
+        self.period = next((clock.period for clock in clocks.values()), 0.0)
+
+    def matrix(self) -> Array:
+        """``[[A, B], [C, D]]``."""
+        columns = self.states + self._inputs
+        whole = express(self.rows, self._moves + self._outputs, columns)
+        if self.period:
+            self._step_to_next_tick(whole, columns)
+        return whole
+
+    def _between_ticks(self) -> tuple[list[Call], list[int], list[int]]:
+        """The rows that go on between ticks, the states that they give, and the held values read."""
+        rows = [row for row in self.rows if row.gate == ALWAYS]
+        written = {row.writes[0] for row in rows}
+        moved = [number for number, move in enumerate(self._moves) if move in written]
+        held = sorted({read for row in rows for read in row.u} - written - self._tangent.continuous)
+        return rows, moved, held
+
+    def _step_to_next_tick(self, whole: Array, columns: list[int]) -> None:
+        """Turn the rows of derivatives, and of left limits, into their values one period later."""
+        from scipy.linalg import expm
+
+        rows, moved, held = self._between_ticks()
+        continuous = [state for state in self.states if state in self._tangent.continuous]
+        n, known = len(continuous), continuous + held
+        rules = express(rows, [self._moves[number] for number in moved], known)
+        generator = np.vstack([rules[:n], np.zeros((len(held), len(known)))])
+        later = expm(generator * self.period) @ express(self.rows, known, columns)
+        whole[moved] = np.vstack([later[:n], rules[n:] @ later])
+
+    def is_sampled_at(self, source: int, target: int) -> bool:
+        """Whether a cut loses nothing: what arrives there is held, or what leaves is only sampled."""
+        rows, moved, _ = self._between_ticks()
+        varies = express(rows, [target], sorted(self._tangent.continuous)).any()
+        return not (varies and express(rows, [self._moves[number] for number in moved], [source]).any())
+
+    def state_names(self) -> list[str]:
+        """Each state's block, and its number among all the states of that block."""
+        counts: Counter[str] = Counter()
+        names = {}
+        for state, move in self._tangent.moves.items():
+            owner = self._tangent.rows[move].owner.replace(".", "_")
+            names[state] = f"{owner}_x[{counts[owner]}]"
+            counts[owner] += 1
+        return [names[state] for state in self.states]
+
+
+@strict
+def linearize(
+    diagram: Diagram,
+    inputs: str | Sequence[str],
+    outputs: str | Sequence[str],
+    *,
+    at: OperatingPoint | Simulation | None = None,
+    open_at: str | Sequence[str] = (),
+    pade: int | None = None,
+) -> "StateSpace":
+    """The linear model from small changes of `inputs` to those of `outputs`, as a ``control.StateSpace``.
+
+    Linear blocks give their own matrices, and others are differentiated numerically. Only the states between
+    the inputs and the outputs are kept. If a clocked block is there too, the model is discrete: it is exact
+    at the ticks for inputs that are held between them. Switches keep their mode. Rate limiters, backlash,
+    quantizers and lossy channels count as a gain of 1.
+
+    Parameters
+    ----------
+    diagram : Diagram
+        With at most one clock between the inputs and the outputs.
+    inputs : str or list of str
+        The signals that the model's inputs are added to: exported inputs, outputs of blocks, or inputs of
+        blocks. A change at a block's input reaches that block alone.
+    outputs : str or list of str
+        The signals to read. In the model's names a dot becomes an underscore, as python-control requires.
+    at : OperatingPoint or Simulation, optional
+        The point. By default the initial states at time 0, with the exported inputs at 0.
+    open_at : str or list of str
+        Signals to cut: what they feed stays at its value at the point. As an output, a cut signal is what
+        arrives at the cut.
+    pade : int, optional
+        The order of the Padé approximation of each `Delay`, up to 20. With 0 delays are left out.
+
+    Examples
+    --------
+    >>> from safeflow import blocks
+    >>> d = Diagram()
+    >>> d.export_input("u", d.add("plant", blocks.ODE(lambda t, x, u: u - np.sin(x), x0=0.0)))
+    >>> linearize(d, "u", "plant").A.round(9)
+    array([[-1.]])
+    """
+    import control
+
+    sources, targets = signal_list(inputs, "inputs", least=1), signal_list(outputs, "outputs", least=1)
+    cuts = signal_list(open_at, "open_at")
+    order = None if pade is None else checks.count(pade, "pade", 0)
+    if order and order > _HIGHEST_PADE:
+        raise ArgumentError(f"pade is {order}; give at most {_HIGHEST_PADE}, past which rounding takes over.")
+    frozen = _freeze(diagram, at, sources + cuts)
+    tangent, signal = Tangent(frozen), frozen.plan.layout.signal
+    if order is not None:
+        for path, time in frozen.delays.items():
+            tangent.approximate_delay(path, _pade(time, order))
+
+    entering = [index for name in sources for index in signal(name)]
+    added, cut = tangent.fresh(len(entering)), {index for name in cuts for index in signal(name)}
+    arriving = {}
+    for index in sorted(cut.union(entering)):
+        here = [extra for extra, place in zip(added, entering, strict=True) if place == index]
+        own = tangent.intercept(index, here, cut=index in cut)
+        arriving[index] = own if index in cut else index
+    read = [arriving.get(index, index) for name in targets for index in signal(name)]
+
+    model = _Model(frozen, tangent, added, read)
+    if order is None:
+        for path in sorted(frozen.delays.keys() & model.owners.values()):
+            raise WiringError(
+                f"{path} is a true delay, which no state-space model holds. Pass pade=, such as pade=3, "
+                f"for an approximation of that order. In a sampled loop a UnitDelay is exact."
+            )
+    for extra, index in zip(added, entering, strict=True):
+        if (
+            model.period
+            and index in cut
+            and arriving[index] in read
+            and not model.is_sampled_at(extra, arriving[index])
+        ):
+            raise WiringError(
+                f"this loop is sampled, and {', '.join(cuts)} varies between ticks, so no discrete model "
+                f"gives its gain from there. Open it at a held signal, such as the controller's output."
+            )
+    whole, n = model.matrix(), len(model.states)
+    return control.StateSpace(
+        *(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], model.period),
+        inputs=labels_for([(name, len(signal(name))) for name in sources], "inputs"),
+        outputs=labels_for([(name, len(signal(name))) for name in targets], "outputs"),
+        states=model.state_names(),
+        name=diagram.name.replace(".", "_"),
+        remove_useless_states=False,
+    )
+
+
+@strict
+def open_loop(
+    diagram: Diagram,
+    signal: str,
+    *,
+    at: OperatingPoint | Simulation | None = None,
+    open_at: str | Sequence[str] = (),
+    pade: int | None = None,
+) -> "StateSpace":
+    """The loop gain L at `signal`, for ``control.margin``, ``nyquist_plot`` and ``bode_plot``.
+
+    The loop is cut there, and L is minus what comes back, so that the closed loop has the poles of
+    ``1 / (1 + L)``. Other loops stay closed.
+
+    Parameters
+    ----------
+    diagram : Diagram
+        With the loop closed, as it is simulated.
+    signal : str
+        Where to cut. In a sampled loop: a held signal, or one that only clocked blocks read.
+    at, open_at, pade
+        As in `linearize`. `open_at` cuts other loops too.
+
+    Examples
+    --------
+    >>> from safeflow import blocks
+    >>> d = Diagram()
+    >>> d.chain(d.add("plant", blocks.Integrator()), d.add("law", blocks.Gain(-2.0)), "plant")
+    >>> complex(open_loop(d, "law")(1.0))
+    (2+0j)
+    """
+    if not isinstance(signal, str):
+        raise ArgumentError(f'signal must be text such as "controller.y"; got {signal!r:.60}.')
+    cuts = [signal, *signal_list(open_at, "open_at")]
+    loop = linearize(diagram, signal, signal, at=at, open_at=cuts, pade=pade)
+    if not loop.nstates and not loop.D.any():
+        raise WiringError(
+            f"nothing comes back to {signal}: it is in no loop, or a block in its loop has no gain at this "
+            f"point, as a saturated one. Choose another signal, or another point with at=."
+        )
+    loop.C, loop.D = -loop.C, -loop.D
+    return loop

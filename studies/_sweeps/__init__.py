@@ -1,0 +1,1 @@
+"""Parameter sweeps: their cases, workers and resumable folders."""
