@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..diagrams._model.block import Block, Event
-from ..diagrams._model.equations import Equations, Guard, Lag, Linear, Output, Rule
+from ..diagrams._model.equations import Equations, Guard, Linear, Output, Rule, TransportDelay
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
@@ -184,4 +184,4 @@ class Delay(Block):
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         if not self._time:
             return Equations([Output("y", Linear({"u": 1.0}))])
-        return Equations(lag=Lag("y", "u", self._time, np.resize(self._initial, widths["y"])))
+        return Equations(delay=TransportDelay("y", "u", self._time, np.resize(self._initial, widths["y"])))

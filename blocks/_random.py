@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..diagrams._model.block import Block, make_clock
-from ..diagrams._model.equations import Clock, Equations, Linear, Output, Rule
+from ..diagrams._model.equations import Equations, Linear, Output, Rule, SampleTime
 from ..numerics.instants import just_after, progression
 from ..runtime import checks
 from ..runtime.checks import Array
@@ -46,7 +46,7 @@ def _uniforms(t: float, element: int, p: tuple) -> tuple[float, float]:
     return (a + 0.5) / 2.0**32, (b + 0.5) / 2.0**32
 
 
-def _stream(clock: Clock, seed: Any, owner: str) -> tuple:
+def _stream(clock: SampleTime, seed: Any, owner: str) -> tuple:
     """What `_uniforms` needs. Blocks of different kinds are independent even with one seed."""
     sequence = np.random.SeedSequence(
         checks.count(seed, f"{owner}: seed", 0), spawn_key=tuple(owner.encode())

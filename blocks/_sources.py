@@ -174,7 +174,7 @@ class Sine(Block):
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         fastest = float(np.abs(self._p[1]).max())
         p = tuple(value.item() if value.size == 1 else value for value in self._p)
-        return Equations([Output("y", Rule(_sine, p=p, timed=True))], cycle=_cycle(fastest))
+        return Equations([Output("y", Rule(_sine, p=p, timed=True))], min_period=_cycle(fastest))
 
 
 def _chirp(t: float, x: Array, u: Array, p: tuple) -> Array:
@@ -230,7 +230,7 @@ class Chirp(Block):
         return Equations(
             [Output("y", Rule(_chirp, p=self._p, timed=True))],
             next_time=Rule(next_of, p=(np.cumsum(self._p[3:5]),)),
-            cycle=_cycle(max(self._p[1:3])),
+            min_period=_cycle(max(self._p[1:3])),
         )
 
 
@@ -295,7 +295,7 @@ class Pulse(Block):
             [Output("y", Rule(_pulse, p=p), "instants")],
             next_time=Rule(_pulse_next, p=p),
             breakpoint_rate=2 / self._period,
-            briefest=self._period * (min(self._duty, 1 - self._duty) or 1.0),
+            min_breakpoint_gap=self._period * (min(self._duty, 1 - self._duty) or 1.0),
         )
 
 
@@ -346,7 +346,7 @@ class Source(Block):
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         if self._edges is None or not self._edges.size:
-            return Equations([Output("y", UserRule(self._fn, "t"))], opaque=self._edges is None)
+            return Equations([Output("y", UserRule(self._fn, "t"))], unknown_breakpoints=self._edges is None)
         return Equations(
             [
                 Output("piece", Rule(_piece, p=(self._edges,)), "instants"),

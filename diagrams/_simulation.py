@@ -14,7 +14,7 @@ from ..runtime.garbage import collecting_rarely
 from ..runtime.signatures import strict
 from ._engines.driver import Driver
 from ._engines.settings import Settings
-from ._engines.state_transfer import hand_over
+from ._engines.state_transfer import transfer_state
 from ._model.equations import Equations
 from ._model.limits import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
 from ._model.netlist import Netlist
@@ -145,14 +145,18 @@ class Simulation:
 
     def _check_end(self, given: Any) -> float:
         """The end of a whole run, checked without running."""
-        t_end, t_eval, pacing = checks.number(given, "t_end"), self._settings.t_eval, self._driver.pacing
+        t_end, t_eval, time_scales = (
+            checks.number(given, "t_end"),
+            self._settings.t_eval,
+            self._driver.time_scales,
+        )
         if just_after(t_end) < self._t:
             raise ArgumentError(f"t_end is {t_end:g}, before the start at {self._t:g}. Give a later time.")
-        if t_eval is not None and pacing.grid(0, t_end).size < t_eval.size:
+        if t_eval is not None and time_scales.grid(0, t_end).size < t_eval.size:
             raise ArgumentError(
                 f"t_eval runs to {t_eval[-1]:.17g}, past t_end = {t_end:.17g}. Move one of them."
             )
-        pacing.check(self._t, t_end)
+        time_scales.check(self._t, t_end)
         return t_end
 
     def _run_whole(self, t_end: Any) -> Result:
@@ -161,7 +165,7 @@ class Simulation:
 
     def _settle(self) -> None:
         """Bring the signals up to date with a change, or with the start."""
-        if self._driver.arrays.counts[R.PHASE] != R.LEAVE:
+        if self._driver.arrays.counts[R.PHASE] != R.DISCRETE_UPDATE:
             status = self._status
             self._advance(self._t)
             self._status = status if self._status == "finished" else self._status
@@ -170,7 +174,7 @@ class Simulation:
         """The present value of any signal, recorded or not: a number, or a vector if it is wider than 1."""
         indices = self._driver.plan.layout.signal(signal)
         self._settle()
-        values = self._driver.arrays.machine.memory[indices]
+        values = self._driver.arrays.interpreter.memory[indices]
         return values.item() if values.size == 1 else values
 
     @strict
@@ -178,10 +182,10 @@ class Simulation:
         """Give the external input `name` a new `value`, held from now on."""
         self._check_usable()
         run, indices = self._driver.arrays, self._driver.plan.layout.ports[self._external(name)]
-        run.machine.memory[indices] = checks.vector(value, f"the input {name}", len(indices))
+        run.interpreter.memory[indices] = checks.vector(value, f"the input {name}", len(indices))
         self._unset.discard(name)
-        if run.counts[R.PHASE] == R.LEAVE:
-            run.counts[R.PHASE] = R.SETTLE
+        if run.counts[R.PHASE] == R.DISCRETE_UPDATE:
+            run.counts[R.PHASE] = R.EVENT_ITERATION
             run.counts[R.ROUNDS] += 1
 
     @strict
@@ -217,12 +221,12 @@ class Simulation:
         new = self._new_driver(diagram, reuse)
         try:
             if old.arrays.counts[R.PHASE] != R.BEGIN or old.plan.widths != new.plan.widths:
-                hand_over(old, new)
+                transfer_state(old, new)
         except BaseException:
             new.plan.close(sparing=old.plan.equations)
             raise
         for name in diagram._inputs:
-            new.arrays.machine.memory[new.plan.layout.ports[name]] = old.arrays.machine.memory[
+            new.arrays.interpreter.memory[new.plan.layout.ports[name]] = old.arrays.interpreter.memory[
                 old.plan.layout.ports[name]
             ]
         self._earlier_events, self._diagram, self._driver = self._events(), diagram, new
@@ -266,7 +270,7 @@ class Simulation:
             # The last instant may be a tick that is the end only to rounding.
             times[times == now] = self._t
         if n[R.GRID] and n[R.ENDING] and n[R.ROWS] == n[R.FIRST_ROW]:
-            times, rows = np.append(times, now), np.vstack([rows, run.machine.memory[driver.columns]])
+            times, rows = np.append(times, now), np.vstack([rows, run.interpreter.memory[driver.columns]])
         column = {index: number for number, index in enumerate(driver.columns)}
         signals = {
             name: [column.get(index, -1) for index in indices] for name, indices in plan.layout.ports.items()

@@ -70,7 +70,7 @@ def _agree(long: _Difference, short: _Difference, tolerance: Array | float) -> n
     )
 
 
-def slope_or_nan(function: Callable[[float], Array], x: float) -> Array:
+def derivative_or_nan(function: Callable[[float], Array], x: float) -> Array:
     """The derivative of each element at `x`, or NaN at a corner, a jump or the edge of the domain.
 
     A central difference is taken once a shorter one confirms it. Short steps pass between corners nearby.

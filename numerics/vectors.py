@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.checks import Array
 from ..runtime.jit import allocation_free, compiled_as, out_of_line
-from ..runtime.jit.simd import weigh_lanes
+from ..runtime.jit.simd import vecmat_simd
 
 
 def _copy(target: Array, source: Array) -> None:
@@ -49,20 +49,20 @@ def scatter(target: Array, index: np.ndarray, source: Array) -> None:
     target[index] = source
 
 
-def _add_scaled(target: Array, base: Array, scale: float, vector: Array) -> None:
+def _axpy(target: Array, base: Array, scale: float, vector: Array) -> None:
     out_of_line()
     for i in range(target.size):
         target[i] = base[i] + scale * vector[i]
 
 
 @allocation_free
-@compiled_as(_add_scaled)
-def add_scaled(target: Array, base: Array, scale: float, vector: Array) -> None:
+@compiled_as(_axpy)
+def axpy(target: Array, base: Array, scale: float, vector: Array) -> None:
     """``target[:] = base + scale * vector``."""
     np.add(base, scale * vector, target)
 
 
-def _multiply(target: Array, matrix: Array, vector: Array) -> None:
+def _matvec(target: Array, matrix: Array, vector: Array) -> None:
     out_of_line()
     rows, columns = matrix.shape
     # Four rows at a time share each load of the vector, and do not wait for one another's sums.
@@ -84,39 +84,39 @@ def _multiply(target: Array, matrix: Array, vector: Array) -> None:
 
 
 @allocation_free
-@compiled_as(_multiply)
-def multiply(target: Array, matrix: Array, vector: Array) -> None:
+@compiled_as(_matvec)
+def matvec(target: Array, matrix: Array, vector: Array) -> None:
     """``target[:] = matrix @ vector``, for a contiguous target that is not the vector."""
     matrix.dot(vector, target)
 
 
-def _combine(target: Array, weights: Array, rows: Array) -> None:
+def _vecmat(target: Array, weights: Array, rows: Array) -> None:
     out_of_line()
     wide, narrow = target.size // 32 * 32, target.size // 8 * 8
     for j in range(0, wide, 32):
-        weigh_lanes(target, weights, rows, j, 32)
+        vecmat_simd(target, weights, rows, j, 32)
     for j in range(wide, narrow, 8):
-        weigh_lanes(target, weights, rows, j, 8)
+        vecmat_simd(target, weights, rows, j, 8)
     for j in range(narrow, target.size):
-        weigh_lanes(target, weights, rows, j, 1)
+        vecmat_simd(target, weights, rows, j, 1)
 
 
 @allocation_free
-@compiled_as(_combine)
-def combine(target: Array, weights: Array, rows: Array) -> None:
-    """``target[:] = weights @ rows``, for contiguous arrays. In machine code it beats `multiply`."""
+@compiled_as(_vecmat)
+def vecmat(target: Array, weights: Array, rows: Array) -> None:
+    """``target[:] = weights @ rows``, for contiguous arrays. In machine code it beats `matvec`."""
     weights.dot(rows, target)
 
 
-def _combine_each(target: Array, weights: Array, rows: Array) -> None:
+def _matmul(target: Array, weights: Array, rows: Array) -> None:
     out_of_line()
     for i in range(weights.shape[0]):
-        combine(target[i], weights[i], rows)
+        vecmat(target[i], weights[i], rows)
 
 
 @allocation_free
-@compiled_as(_combine_each)
-def combine_each(target: Array, weights: Array, rows: Array) -> None:
+@compiled_as(_matmul)
+def matmul(target: Array, weights: Array, rows: Array) -> None:
     """``target[:] = weights @ rows`` for matrices."""
     weights.dot(rows, target)
 
@@ -136,7 +136,7 @@ def all_finite(vector: Array) -> bool:
     return math.isfinite(vector.dot(vector)) or bool(np.isfinite(vector).all())
 
 
-def _scaled_size(error: Any, a: Any, b: Any, rtol: float, atol: Any) -> float:
+def _error_norm(error: Any, a: Any, b: Any, rtol: float, atol: Any) -> float:
     out_of_line()
     worst = 0.0
     for i in range(len(error)):
@@ -150,11 +150,11 @@ def _scaled_size(error: Any, a: Any, b: Any, rtol: float, atol: Any) -> float:
 
 
 @allocation_free
-@compiled_as(_scaled_size)
-def scaled_size(error: Array, a: Array, b: Array, rtol: float, atol: Array) -> float:
+@compiled_as(_error_norm)
+def error_norm(error: Array, a: Array, b: Array, rtol: float, atol: Array) -> float:
     """The largest ``|error| / (atol + rtol * max(|a|, |b|))``; infinity if `error` or `b` is not finite."""
     if error.size <= 12:  # a loop over so few floats beats the seven calls below
-        return _scaled_size(error.tolist(), a.tolist(), b.tolist(), rtol, atol.tolist())
+        return _error_norm(error.tolist(), a.tolist(), b.tolist(), rtol, atol.tolist())
     ratios = np.abs(error) / (atol + rtol * np.maximum(np.abs(a), np.abs(b)))
     worst = ratios.item(ratios.argmax())
     return worst if worst == worst and all_finite(b) else np.inf
@@ -174,3 +174,17 @@ def distance(a: Array, b: Array) -> float:
     """The Euclidean distance between two vectors."""
     difference = a - b
     return math.sqrt(difference.dot(difference))
+
+
+def _norm_in_loops(x: Array) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += x[i] * x[i]
+    return math.sqrt(total)
+
+
+@allocation_free
+@compiled_as(_norm_in_loops)
+def norm(x: Array) -> float:
+    """The Euclidean norm."""
+    return math.sqrt(x.dot(x))

@@ -77,10 +77,10 @@ class Geometry:
         rows, columns, coefficients = region.single
         if rows.size:
             # Rows with one entry are bounds too, and are kept as exactly.
-            sides, fixed = self.right[rows] / coefficients, rows < self.equalities
+            bounds, fixed = self.right[rows] / coefficients, rows < self.equalities
             lower, upper = self.lower.copy(), self.upper.copy()
-            np.maximum.at(lower, columns[fixed | (coefficients < 0)], sides[fixed | (coefficients < 0)])
-            np.minimum.at(upper, columns[fixed | (coefficients > 0)], sides[fixed | (coefficients > 0)])
+            np.maximum.at(lower, columns[fixed | (coefficients < 0)], bounds[fixed | (coefficients < 0)])
+            np.minimum.at(upper, columns[fixed | (coefficients > 0)], bounds[fixed | (coefficients > 0)])
             self.lower = np.where(lower <= upper, lower, self.lower)
             self.upper = np.where(lower <= upper, upper, self.upper)
 
@@ -135,8 +135,8 @@ class Geometry:
 
     def violation(self, x: Array) -> float:
         """The largest of 0, g(x) and |h(x)|."""
-        sides = np.concatenate([x - self.region.upper, self.region.lower - x, self._excess(self.rows(x))])
-        return float(sides.max(initial=0.0))
+        bounds = np.concatenate([x - self.region.upper, self.region.lower - x, self._excess(self.rows(x))])
+        return float(bounds.max(initial=0.0))
 
     def _excess(self, rows: Array) -> Array:
         excess = rows.copy()
@@ -162,7 +162,7 @@ class Geometry:
             self._projections[purpose].set_rows(normals)
         return self._projections[purpose]
 
-    def sides(self, lower: Array, upper: Array, right: Array) -> tuple[Array, Array]:
+    def bounds(self, lower: Array, upper: Array, right: Array) -> tuple[Array, Array]:
         """The lower and upper sides of the bounds and then the rows, given the rows' `right` sides."""
         k = self.equalities
         return np.concatenate([lower, right[:k], np.full(right.size - k, -np.inf)]), np.concatenate(
@@ -182,7 +182,7 @@ class Geometry:
         """The nearest point of a set that has no curved rows."""
         if purpose not in self._placed:
             projection = self._projection(purpose, self.region.linear.A)
-            projection.set_sides(*self.sides(self.region.lower, self.region.upper, self.right))
+            projection.set_bounds(*self.bounds(self.region.lower, self.region.upper, self.right))
             self._placed.add(purpose)
         try:
             return self._projections[purpose](z)
@@ -213,7 +213,7 @@ class Geometry:
         if region.curves and not math.isfinite(matrices.largest(normals) + right.min(initial=0.0)):
             return np.full(self.size, np.nan)
         projection = self._projection(purpose, normals)
-        projection.set_sides(*self.sides(lower, upper, right))
+        projection.set_bounds(*self.bounds(lower, upper, right))
         self._placed.discard(purpose)
         self._gain = 1.0
         try:
@@ -365,7 +365,7 @@ class Geometry:
                 # Cuts are dense and nearly parallel, which OSQP solves slowly and roughly.
                 projection = (self._kind if self.size > matrices.DENSE_LIMIT else Projection)(normals)
             slack = np.concatenate([np.zeros(self.size), tolerances / 2])
-            projection.set_sides(*self.sides(lower - x, upper - x, -rows), slack)
+            projection.set_bounds(*self.bounds(lower - x, upper - x, -rows), slack)
             try:
                 x += projection(np.zeros(self.size), careful=attempt % 3 == 2)
             except InfeasibleError:

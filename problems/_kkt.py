@@ -32,7 +32,7 @@ class FeasibleSet(Protocol):
 
 
 def _system(
-    geometry: FeasibleSet, F: Operator, slope: Callable[[Array], Matrix], x: Array, unit: float
+    geometry: FeasibleSet, F: Operator, jacobian: Callable[[Array], Matrix], x: Array, unit: float
 ) -> interior_point.System:
     """The KKT conditions, with rows of length 1 and without those that can never bind."""
     region = geometry.region
@@ -50,16 +50,16 @@ def _system(
     def rows(x: Array) -> Matrix:
         return matrices.scale_rows(geometry.jacobian(x)[kept], weights)
 
-    def total_slope(x: Array, y: Array) -> Matrix:
+    def total_jacobian(x: Array, y: Array) -> Matrix:
         if not y[curved[kept]].any():
-            return slope(x)
-        return slope(x) + finite_differences.jacobian(lambda point: rows(point).T @ y, x, rough=True)
+            return jacobian(x)
+        return jacobian(x) + finite_differences.jacobian(lambda point: rows(point).T @ y, x, rough=True)
 
     fixed = None if region.curves else rows(x)
     return interior_point.System(
         lambda x: (F(x), np.concatenate(geometry.constraints(x))[kept] * weights),
         rows if fixed is None else lambda x: fixed,
-        total_slope,
+        total_jacobian,
         int((kept < g.size).sum()),
     )
 
@@ -72,24 +72,24 @@ def _unit(geometry: FeasibleSet, x: Array) -> float:
 
 
 def solve_kkt(
-    geometry: FeasibleSet, F: Operator, slope: Callable[[Array], Matrix], x: Array
+    geometry: FeasibleSet, F: Operator, jacobian: Callable[[Array], Matrix], x: Array
 ) -> tuple[Array, bool]:
     """The best feasible point found from the feasible `x`, and whether it solves the problem.
 
-    `slope` is the Jacobian of `F`. Both are evaluated only within the bounds.
+    `jacobian` is the Jacobian of `F`. Both are evaluated only within the bounds.
     """
     unit = _unit(geometry, x)
-    best, solved = _attempt(geometry, F, slope, x, unit)
-    if not solved and (steepness := matrices.largest(slope(x))) > 0:
+    best, solved = _attempt(geometry, F, jacobian, x, unit)
+    if not solved and (steepness := matrices.largest(jacobian(x))) > 0:
         # A start near 0 says nothing of how large the solution is. The distance over which F changes may.
         reach = matrices.largest(F(x)) / steepness
         if 10 * unit < reach < np.inf:
-            return _attempt(geometry, F, slope, x, reach)
+            return _attempt(geometry, F, jacobian, x, reach)
     return best, solved
 
 
 def _attempt(
-    geometry: FeasibleSet, F: Operator, slope: Callable[[Array], Matrix], x: Array, unit: float
+    geometry: FeasibleSet, F: Operator, jacobian: Callable[[Array], Matrix], x: Array, unit: float
 ) -> tuple[Array, bool]:
     lower, upper = geometry.lower, geometry.upper
     margin = np.minimum(0.1 * unit, 0.25 * (upper - lower))
@@ -97,14 +97,14 @@ def _attempt(
     if not np.isfinite(F(inner)).all():
         inner = x
     # With F divided by its slope, a residual is a distance.
-    gain = matrices.largest(slope(inner))
+    gain = matrices.largest(jacobian(inner))
     pull = matrices.largest(F(inner)) / unit
     gain = max(gain, 1e-6 * pull) if gain > 0 else pull or 1.0
 
     def scaled(x: Array) -> Array:
         return F(np.clip(x, lower, upper)) / gain
 
-    system = _system(geometry, scaled, lambda x: slope(np.clip(x, lower, upper)) / gain, inner, unit)
+    system = _system(geometry, scaled, lambda x: jacobian(np.clip(x, lower, upper)) / gain, inner, unit)
 
     def error(x: Array) -> float:
         with contextlib.suppress(SolverError):
@@ -119,7 +119,7 @@ def _attempt(
             step = geometry.tangent(x, scaled(x), 1.0, "guess")
             J, values = system.rows(x), system.values(x)[1]
             active = (values + J @ step)[: system.m] > -1e-9 * (matrices.largest(step) + matrices.largest(x))
-            x = interior_point.on_face(system, x, np.maximum(-(J @ (scaled(x) + step)), 0.0), active)
+            x = interior_point.polish(system, x, np.maximum(-(J @ (scaled(x) + step)), 0.0), active)
             yield x
             if not np.isfinite(scaled(x)).all():
                 return

@@ -11,7 +11,7 @@ from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
 from ._functions import UserFunction
-from ._sets import Product, Set, checked_set, lopsided
+from ._sets import Product, Set, checked_set, is_asymmetric
 from ._vi import VI, Affine
 
 
@@ -102,7 +102,7 @@ class QP(VI):
 
     def __init__(self, P: Any, q: ArrayLike = 0.0, C: Set | None = None, *, E: Any = None) -> None:
         P = matrices.checked(P, "QP: P")
-        if P.shape[0] != P.shape[1] or lopsided(P):
+        if P.shape[0] != P.shape[1] or is_asymmetric(P):
             raise ArgumentError(
                 "QP: P must be square and symmetric. If it holds one triangle, fill in the other; "
                 "for an operator that is not a gradient, use VI(Affine(M, q), C)."

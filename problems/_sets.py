@@ -14,7 +14,7 @@ from ..runtime.errors import ArgumentError, InfeasibleError
 from ..runtime.signatures import Recipe, strict
 from ._functions import UserFunction
 from ._geometry import Geometry
-from ._standard_form import Curve, Region, Rows, check_bounds, intersect, region
+from ._standard_form import NonlinearConstraint, Region, Rows, check_bounds, intersect, region
 
 
 def agreed(sizes: Iterable[int | None], what: str) -> int | None:
@@ -25,7 +25,7 @@ def agreed(sizes: Iterable[int | None], what: str) -> int | None:
     return known[0] if known else None
 
 
-def lopsided(P: Matrix) -> bool:
+def is_asymmetric(P: Matrix) -> bool:
     """Whether a user's square matrix differs from its transpose by more than a calculation would leave."""
     return matrices.largest(P - P.T) > 1e-9 * matrices.largest(P)
 
@@ -251,7 +251,9 @@ class Ball(Set):
         )
 
     def _region(self, size: int) -> Region:
-        return region(size, curves=(Curve(self._g, self._jacobian, 0, size, project=self._nearest),))
+        return region(
+            size, curves=(NonlinearConstraint(self._g, self._jacobian, 0, size, project=self._nearest),)
+        )
 
 
 class Ellipsoid(Set):
@@ -277,7 +279,7 @@ class Ellipsoid(Set):
         self.size = P.shape[0]
         if P.shape[1] != self.size or not self.size:
             raise ArgumentError(f"Ellipsoid: P has shape {P.shape}; give a square matrix.")
-        if lopsided(P) or matrices.least_eigenvalue(P) < -1e-12 * matrices.largest(P):
+        if is_asymmetric(P) or matrices.least_eigenvalue(P) < -1e-12 * matrices.largest(P):
             raise ArgumentError(
                 "Ellipsoid: P must be symmetric and positive semidefinite, or the set is not convex."
             )
@@ -292,7 +294,7 @@ class Ellipsoid(Set):
         return 2 * (self._P @ (x - self._center))[None]
 
     def _region(self, size: int) -> Region:
-        return region(size, curves=(Curve(self._g, self._jacobian, 0, size),))
+        return region(size, curves=(NonlinearConstraint(self._g, self._jacobian, 0, size),))
 
 
 class Constraints(Set):
@@ -327,7 +329,7 @@ class Constraints(Set):
         return self._derivative.matrix(p, x, (count, x.size))
 
     def _region(self, size: int) -> Region:
-        return region(size, curves=(Curve(self._g, self._jacobian, 0, size, self._parametric),))
+        return region(size, curves=(NonlinearConstraint(self._g, self._jacobian, 0, size, self._parametric),))
 
 
 class _Combination(Set):

@@ -24,7 +24,7 @@ class Rows(NamedTuple):
         return self.c if self.E is None else self.c + self.E @ p
 
 
-class Curve(NamedTuple):
+class NonlinearConstraint(NamedTuple):
     """Constraints ``g(x[start:stop], p) <= 0``. ``jacobian`` also takes the number of rows."""
 
     g: Callable[[Array, Array | None], Array]
@@ -43,7 +43,7 @@ class Region:
     upper: Array
     inequalities: Rows
     equalities: Rows
-    curves: tuple[Curve, ...]
+    curves: tuple[NonlinearConstraint, ...]
     simplices: Array
 
     @property

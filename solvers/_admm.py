@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics import matrices
-from ..numerics.qp.dense import FAR
+from ..numerics.qp.dense import QP_INFINITY
 from ..numerics.qp.sparse import osqp_model, run_osqp
 from ..problems import VI
 from ..runtime import checks
@@ -27,8 +27,8 @@ class ADMMSession(IterativeSession):
         geometry.restore(state[:n].copy())
         above, below = region.bounded
         self._bounded = bounded = np.union1d(above, below)
-        lower, upper = geometry.sides(region.lower[bounded], region.upper[bounded], geometry.right)
-        lower, upper, q = np.maximum(lower, -FAR), np.minimum(upper, FAR), self.F(np.zeros(n))
+        lower, upper = geometry.bounds(region.lower[bounded], region.upper[bounded], geometry.right)
+        lower, upper, q = np.maximum(lower, -QP_INFINITY), np.minimum(upper, QP_INFINITY), self.F(np.zeros(n))
         if self._model is None:
             identity = matrices.diagonal(np.ones(n), True)
             # OSQP scales the cost by the q that it is set up with, and results must not depend on history.
@@ -48,11 +48,12 @@ class ADMMSession(IterativeSession):
         self._model.update(q=q, l=lower, u=upper)
         self._set_rho(self.solver._rho)
         u, v = self.multipliers(state, q)
-        pull = np.zeros(n)
-        pull[above] = u[: above.size]
-        pull[below] -= u[above.size : above.size + below.size]
+        bound_multipliers = np.zeros(n)
+        bound_multipliers[above] = u[: above.size]
+        bound_multipliers[below] -= u[above.size : above.size + below.size]
         self._model.warm_start(
-            x=state[:n].copy(), y=np.concatenate([pull[bounded], v, u[above.size + below.size :]])
+            x=state[:n].copy(),
+            y=np.concatenate([bound_multipliers[bounded], v, u[above.size + below.size :]]),
         )
         return state.copy()
 
@@ -72,9 +73,9 @@ class ADMMSession(IterativeSession):
         estimate = result.info.rho_estimate
         if self.evaluations % _ADAPT_EVERY == 0 and not 0.2 < estimate / self._rho < 5 and estimate > 0:
             self._set_rho(estimate)
-        pull = np.zeros(self.size)
-        pull[self._bounded] = result.y[: self._bounded.size]
-        u, v = self.geometry.split(np.concatenate([pull, result.y[self._bounded.size :]]))
+        bound_multipliers = np.zeros(self.size)
+        bound_multipliers[self._bounded] = result.y[: self._bounded.size]
+        u, v = self.geometry.split(np.concatenate([bound_multipliers, result.y[self._bounded.size :]]))
         return np.concatenate([result.x, u, v]), count
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics import matrices
-from ..numerics.qp.dense import FAR
+from ..numerics.qp.dense import QP_INFINITY
 from ..problems import VI
 from ..problems._kkt import solve_kkt
 from ..runtime.checks import Array
@@ -59,8 +59,8 @@ class ExactSession(Session):
             M.copy(),
             q / unit,
             A,
-            np.minimum(upper / unit, FAR),
-            np.maximum(lower / unit, -FAR),
+            np.minimum(upper / unit, QP_INFINITY),
+            np.maximum(lower / unit, -QP_INFINITY),
             is_avi=not self.solver.problem._affine._symmetric,
             primal_tol=1e-12,
             # DAQP takes a smaller pivot for zero, and then solves a regularised problem instead.

@@ -5,11 +5,12 @@ import time
 
 import numpy as np
 
+from ..numerics.vectors import norm
 from ..problems import VI, Affine
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import Interrupted
-from ._flows.integration import RUNAWAY, length
+from ._flows.integration import DIVERGENCE_FACTOR
 from ._results import Solution, Trajectory
 from ._solver import Limits, Method, Progress, Session
 
@@ -38,8 +39,8 @@ class IterativeSession(Session):
         stop = time.perf_counter() + limits.deadline
         self.evaluations = done = calm = 0
         state = self.restart(state)
-        progress, path, peak = Progress(state.size), 0.0, length(state)
-        largest = RUNAWAY * (1 + peak)
+        progress, path, peak = Progress(state.size), 0.0, norm(state)
+        largest = DIVERGENCE_FACTOR * (1 + peak)
         watched = bool(limits.residual or marks or limits.deadline < math.inf)
         try:
             while True:
@@ -59,7 +60,7 @@ class IterativeSession(Session):
                 if limits.endless and done >= progress.checkpoint and progress.stalled(path, done):
                     return state, done, "converged" if self.is_nearly_solved(x) else "not_converging"
                 new, made = self.iterate(state, 1 if watched else int(min(100, limits.steps - done)))
-                moved, size = length(new - state), length(new)
+                moved, size = norm(new - state), norm(new)
                 if not size < largest:
                     return state, done, "diverged"
                 state, done, path, peak = new, done + made, path + moved, max(peak, size)
@@ -116,7 +117,7 @@ class ProjectingSession(IterativeSession):
         for _ in range(100):
             y = self.geometry.project(x - self.step * self.value - self.lag)
             value = self.operator(y)
-            settled = length(y - x) <= 1e-13 * length(x)
+            settled = norm(y - x) <= 1e-13 * norm(x)
             if not self.searching or settled or self.accepts(y - x, value - self.value):
                 break
             self.step /= 2
@@ -134,7 +135,7 @@ class GradientSession(ProjectingSession):
 
     def accepts(self, dx: Array, dF: Array) -> bool:
         # No step is short enough for a pure rotation, so the halving must end somewhere.
-        return bool(self.step * dF.dot(dF) <= dF.dot(dx) or self.step * length(dF) <= 0.01 * length(dx))
+        return bool(self.step * dF.dot(dF) <= dF.dot(dx) or self.step * norm(dF) <= 0.01 * norm(dx))
 
     def iterate(self, state: Array, count: int) -> tuple[Array, int]:
         x, self.value = self.forward(state)
@@ -148,7 +149,7 @@ class ExtragradientSession(ProjectingSession):
         return self.margin / affine._ell
 
     def accepts(self, dx: Array, dF: Array) -> bool:
-        return self.step * length(dF) <= self.margin * length(dx)
+        return self.step * norm(dF) <= self.margin * norm(dx)
 
     def iterate(self, state: Array, count: int) -> tuple[Array, int]:
         _, ahead = self.forward(state)

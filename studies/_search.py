@@ -11,7 +11,7 @@ from ..diagrams import Diagram, Result
 from ..runtime import checks
 from ..runtime.errors import ArgumentError, Interrupted
 from ..runtime.signatures import strict
-from ..solvers._flows.base import Flow
+from ..solvers._flows.base import FlowSolver
 from ._anytime import AnytimeStudy
 from ._sweeps.parallel import checked_workers, run_each
 from ._trial import Experiment, Trial
@@ -128,7 +128,7 @@ def smallest_t_f(
     scan = np.geomspace(low, high, checks.count(points, "smallest_t_f: points", 2)).tolist()
     ratio = 1 + max(checks.positive(tolerance, "smallest_t_f: tolerance"), 1e-12)
     solver = experiment.controller._solver
-    if not isinstance(solver, Flow):
+    if not isinstance(solver, FlowSolver):
         raise ArgumentError(f"smallest_t_f: {type(solver).__name__} has no t_f. Give the controller a flow.")
     exact, trials, passed = experiment.exact(), dict[float, Trial](), dict[float, bool]()
 

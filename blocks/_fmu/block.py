@@ -13,7 +13,7 @@ from ...runtime.files import as_path
 from .cosimulation import CoSimulation
 from .description import Variable, describe
 from .exchange import ModelExchange
-from .instance import Group, Setup, typed
+from .instance import Setup, VariableGroup, typed
 
 
 class FMU(Block):
@@ -111,7 +111,7 @@ class FMU(Block):
             return variable, [str(text) for text in texts]
         given = checks.array(value, what, infinite=True)
         values = checks.vector(given.ravel() if given.ndim else given, what, variable.size, infinite=True)
-        if (Group({name: variable}).rounded(values) != values).any():
+        if (VariableGroup({name: variable}).rounded(values) != values).any():
             raise ArgumentError(f"{what} has the type {variable.kind}, which cannot hold {value!r:.60}.")
         try:
             return variable, typed(variable.kind, values)

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ...diagrams._model.equations import Clock, Equations, Guard, Output, Rule
+from ...diagrams._model.equations import Equations, Guard, Output, Rule, SampleTime
 from ...numerics.instants import just_after, progression
 from ...runtime.checks import Array
 from ...runtime.errors import SimulationError
-from .instance import Discarded, Group, Setup
+from .instance import Discarded, Setup, VariableGroup
 from .run import FMURun
 
 # The state is the time that the FMU has reached, whether it ends there, and the outputs before and from then.
@@ -35,7 +35,7 @@ class CoSimulation(FMURun):
         super().__init__(setup)
         self._period = period
         _, self._spacing, self._divisor = progression(0.0, period)
-        self._inputs, self._outputs = Group(setup.inputs), Group(setup.outputs)
+        self._inputs, self._outputs = VariableGroup(setup.inputs), VariableGroup(setup.outputs)
         self._latest = np.zeros(_OUTPUTS + 2 * self._outputs.size)
 
     def _rules(self) -> Equations:
@@ -43,7 +43,7 @@ class CoSimulation(FMURun):
         return Equations(
             [Output(ports, Rule(_outputs), "instants")] if ports else [],
             z0=np.zeros(self._latest.size),
-            clock=Clock(self._period),
+            clock=SampleTime(self._period),
             update=Rule(self._update, self._inputs.ports),
             guards=[Guard(Rule(_has_ended), kind="level", name="terminate", stop=True)],
             next_time=Rule(_end),

@@ -9,7 +9,7 @@ from ...diagrams._model.equations import Equations, Guard, Output, Rule
 from ...numerics.instants import just_after
 from ...runtime.checks import Array
 from ...runtime.errors import SimulationError
-from .instance import Discarded, Group, Setup
+from .instance import Discarded, Setup, VariableGroup
 from .run import FMURun
 
 _MOST_ITERATIONS = 1000
@@ -26,8 +26,12 @@ class ModelExchange(FMURun):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._flowing = Group(setup.inputs, [port for port, v in setup.inputs.items() if v.continuous])
-        self._discrete = Group(setup.inputs, [port for port, v in setup.inputs.items() if not v.continuous])
+        self._flowing = VariableGroup(
+            setup.inputs, [port for port, v in setup.inputs.items() if v.continuous]
+        )
+        self._discrete = VariableGroup(
+            setup.inputs, [port for port, v in setup.inputs.items() if not v.continuous]
+        )
         self._states, self._indicators = setup.description.states, setup.description.indicators
         self._positive = np.zeros(self._indicators, bool)
         self._applied: Array = np.zeros(self._discrete.size)
@@ -66,7 +70,9 @@ class ModelExchange(FMURun):
             Output(
                 ports,
                 Rule(
-                    functools.partial(self._output, Group(inputs, direct), Group(outputs, ports)),
+                    functools.partial(
+                        self._output, VariableGroup(inputs, direct), VariableGroup(outputs, ports)
+                    ),
                     direct,
                     timed=flows,
                 ),
@@ -79,14 +85,16 @@ class ModelExchange(FMURun):
         """An instant and the FMU's own time of an event may differ by rounding. The FMU tests its own."""
         return self._next_event if self._next_event <= just_after(t) else max(t, self._last_event)
 
-    def _move_to(self, t: float, x: Array, u: Array, inputs: Group) -> None:
+    def _move_to(self, t: float, x: Array, u: Array, inputs: VariableGroup) -> None:
         if self._ended:
             return
         self._instance.call("setTime", self._time(t))
         self._instance.vector("setContinuousStates", self._states, x[: self._states])
         self._instance.write(inputs, u)
 
-    def _output(self, inputs: Group, outputs: Group, t: float, x: Array, u: Array, p: tuple) -> Array | float:
+    def _output(
+        self, inputs: VariableGroup, outputs: VariableGroup, t: float, x: Array, u: Array, p: tuple
+    ) -> Array | float:
         if self._live is None:
             # The FMU's first inputs are being worked out from its own outputs: these are a first guess.
             self._start(t, x, np.zeros(0), p)

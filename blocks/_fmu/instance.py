@@ -45,7 +45,7 @@ class Setup:
         return [port for port, v in self.inputs.items() if v.name in self.description.start_inputs]
 
 
-class Group:
+class VariableGroup:
     """Variables that are read or written together, as one vector of floats."""
 
     def __init__(self, variables: Mapping[str, Variable], ports: Sequence[str] | None = None) -> None:
@@ -196,7 +196,7 @@ class Instance:
         else:
             self.call("enterInitializationMode", tolerance=setup.tolerance, startTime=t)
         set_parameters(inputs=True)
-        group = Group(setup.inputs, setup.start_ports if u.size else [])
+        group = VariableGroup(setup.inputs, setup.start_ports if u.size else [])
         self.write(group, group.rounded(u))
         self.call("exitInitializationMode")
         self._held.initialised = True
@@ -219,12 +219,12 @@ class Instance:
                 + (f"Its log ends:{said}" if said else "Its log is empty.")
             ) from None
 
-    def write(self, group: Group, values: Array) -> None:
-        """Set variables to `values`, which `Group.rounded` has made fit."""
+    def write(self, group: VariableGroup, values: Array) -> None:
+        """Set variables to `values`, which `VariableGroup.rounded` has made fit."""
         for kind, (references, places) in group.kinds.items():
             self.call(f"set{kind}", references, typed(kind, values[places]))
 
-    def read(self, group: Group) -> Array:
+    def read(self, group: VariableGroup) -> Array:
         values = np.empty(group.size)
         for kind, (references, places) in group.kinds.items():
             found = self.call(f"get{kind}", references, *([len(places)] if self.version == 3 else []))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...numerics.instants import just_after
-from ...numerics.vectors import copy, multiply
+from ...numerics.vectors import copy, matvec
 from ...problems._geometry import Geometry
 from ...runtime import jit
 from ...runtime.checks import Array
@@ -90,7 +90,7 @@ def _tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
     elif warm_start == SHIFT:
         for _ in range(int(record[AGE])):
             copy(x, _picked(x, shift))
-    multiply(offset, E, parameter_of(record, u, signals, E.shape[1] - signals))
+    matvec(offset, E, parameter_of(record, u, signals, E.shape[1] - signals))
     for i in range(q.size):
         offset[i] += q[i]
     t_f = _budget(t_f, u, signals)

@@ -8,15 +8,14 @@ from numpy.typing import ArrayLike
 from ...diagrams._model.block import Block, Width
 from ...diagrams._model.equations import Equations, Output, Rule
 from ...numerics.qp.simplex import clip
-from ...numerics.vectors import combine, multiply
+from ...numerics.vectors import matvec, norm, vecmat
 from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
 from ...solvers import ProjectedFlow, SafeFlow, Solver
-from ...solvers._flows.base import Flow as FlowSolver
+from ...solvers._flows.base import FlowSolver
 from ...solvers._flows.box_flow import box_field
 from ...solvers._flows.continuous import EmbeddedFlow
-from ...solvers._flows.integration import length
 from .active_set import follow_faces
 
 
@@ -54,7 +53,7 @@ def _box_iterate(t: float, x: Array, u: Array, p: tuple) -> Array:
 
 def _offset(u: Array, p: tuple) -> Array:
     shift = np.zeros(p[1].size)
-    multiply(shift, p[2], u)
+    matvec(shift, p[2], u)
     return shift + p[1]
 
 
@@ -69,9 +68,9 @@ def _box_diagnostics(t: float, x: Array, u: Array, p: tuple) -> Array:
     y = _box_iterate(t, x, u, p)
     values, F, velocity = np.zeros(2 + 2 * y.size), np.zeros(y.size), np.zeros(y.size)
     box_field(MT, q, lower, upper, 1.0, y, velocity)
-    values[1] = length(velocity)
+    values[1] = norm(velocity)
     box_field(MT, q, lower, upper, alpha, y, velocity)
-    combine(F, y, MT)
+    vecmat(F, y, MT)
     count = 2
     for sign, bounds in ((1.0, upper), (-1.0, lower)):
         for i in range(y.size):

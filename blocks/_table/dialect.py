@@ -26,7 +26,7 @@ class Row(NamedTuple):
     comment: bool
 
 
-class Layout(NamedTuple):
+class Dialect(NamedTuple):
     delimiter: str
     header: Row | None
     rows: list[Row]
@@ -42,7 +42,7 @@ def bare(name: str) -> str:
     return re.sub(rf"{_UNIT}$", "", folded(name)[:200])
 
 
-def find_table(text: str, delimiter: str | None, names: list[str]) -> Layout:
+def find_table(text: str, delimiter: str | None, names: list[str]) -> Dialect:
     """`names` are columns that the header should hold. Raises `csv.Error` if the quotes are broken."""
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
         text, delimiter = text[declared.end() :], delimiter or declared[1]
@@ -55,7 +55,7 @@ def find_table(text: str, delimiter: str | None, names: list[str]) -> Layout:
         start = next((i for i in range(at + 1, start) if _numbers(rows[i])), start)
     elif start and _numbers(rows[start - 1]):
         start = next(i for i in range(start) if _numbers(rows[i]))
-    return Layout(
+    return Dialect(
         delimiter, None if at is None else rows[at], [row for row in rows[start:] if not row.comment]
     )
 

@@ -37,7 +37,7 @@ def read_series(
     asked: list[Any] = list(columns) if isinstance(columns, list | tuple | range) else [columns]
     limit = checks.positive(max_bytes, "Table.from_csv: max_bytes", infinite=True)
     text = read_text(path, max_bytes=limit, encoding=encoding)
-    table = _Table(path, text, delimiter, [name for name in (time, *asked) if isinstance(name, str)])
+    table = _ParsedFile(path, text, delimiter, [name for name in (time, *asked) if isinstance(name, str)])
     first = table.time_column() if time is None else table.column(time)
     rest = table.other_columns(first) if columns is None else [table.column(name) for name in asked]
     if not rest:
@@ -54,7 +54,7 @@ def read_series(
     return numbers[:, 0], numbers[:, 1:]
 
 
-class _Table:
+class _ParsedFile:
     def __init__(self, path: Path, text: str, delimiter: str | None, names: list[str]) -> None:
         self._path = path
         try:

@@ -106,7 +106,7 @@ def _has_room(column: Sequence[Item], contact: Contact, y: float, joined: Item |
     )
 
 
-class _Run(Trunk):
+class _Segment(Trunk):
     """A trunk with its contacts. Half of one that had to be split has a `bridge` to the other half."""
 
     def __init__(self, signal: Signal, contacts: Sequence[Contact], bridge: float | None = None) -> None:
@@ -115,7 +115,7 @@ class _Run(Trunk):
         joined = [] if bridge is None else [bridge]
         super().__init__(left or joined, right or joined)
         self.signal, self.contacts = signal, contacts
-        self.onward: _Run | None = None
+        self.onward: _Segment | None = None
 
     def must_precede(self, other: "_Run") -> bool:
         """Whether this trunk must stand to the left, lest two level wires overlap."""
@@ -129,10 +129,10 @@ class _Tracks:
     """The trunks of one channel from left to right. Those that do not meet may share a track."""
 
     def __init__(self, channel: Channel) -> None:
-        runs = [_Run(signal, contacts) for signal, contacts in channel.items()]
+        runs = [_Segment(signal, contacts) for signal, contacts in channel.items()]
         self.tracks = {run: 0 for run in runs if run.top == run.bottom}
         self._levels = [y for run in runs for y in (*run.left, *run.right)]
-        placed: list[_Run] = []
+        placed: list[_Segment] = []
         for run in self._ordered([run for run in runs if run not in self.tracks]):
             self.tracks[run] = max(
                 (self.tracks[other] + 1 for other in placed if run.meets(other)), default=0
@@ -140,7 +140,7 @@ class _Tracks:
             placed.append(run)
         self.width = 2 * _MARGIN + _TRACK * max(self.tracks.values(), default=0)
 
-    def _ordered(self, runs: list[_Run]) -> list[_Run]:
+    def _ordered(self, runs: list[_Segment]) -> list[_Segment]:
         near = {run: [other for other in runs if other is not run and run.meets(other)] for run in runs}
         waits = {run: sum(other.must_precede(run) for other in near[run]) for run in runs}
         regret = {run: sum(run.crossings(o) - o.crossings(run) for o in near[run]) for run in runs}
@@ -151,7 +151,7 @@ class _Tracks:
                 # Signals that swap heights each need to be left of the other. One goes round in two steps.
                 bridge = self._free_level((run.top + run.bottom) / 2)
                 left, right = (
-                    _Run(run.signal, [c for c in run.contacts if c.from_left == side], bridge)
+                    _Segment(run.signal, [c for c in run.contacts if c.from_left == side], bridge)
                     for side in (True, False)
                 )
                 left.onward = right

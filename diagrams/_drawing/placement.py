@@ -29,7 +29,7 @@ def assign_rows(grid: Grid) -> None:
                 if strand_of[first.item] != strand_of[other.item]:
                     ties[strand_of[first.item]].append((first, other))
                     ties[strand_of[other.item]].append((other, first))
-    order = _Search(grid, strands, strand_of).improve(_first_order(strands, strand_of, ties))
+    order = _Sifting(grid, strands, strand_of).improve(_first_order(strands, strand_of, ties))
     rank = {number: place for place, number in enumerate(order)}
     # Each gap keeps the origin of a lower item at least so far under that of an upper one.
     gaps: list[tuple[Item, Item, float]] = []
@@ -104,7 +104,7 @@ def _first_order(
     return order
 
 
-class _Search:
+class _Sifting:
     """Sifting: each strand in turn is tried in every place, and left in the best."""
 
     def __init__(self, grid: Grid, strands: list[Strand], strand_of: Mapping[Item, int]) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 from ...numerics.instants import just_after
 from ...numerics.ode.chebyshev import TERMS
 from ...numerics.ode.runge_kutta import Stepper, make_stepper, with_arrays
-from .._planning.lti_subsystem import LinearPart
+from .._planning.lti_subsystem import LTISubsystem
 from .._planning.plan import Plan
 from .._scheduler import registers as R
-from .._scheduler.context import Exact, Guards, Machine, Recorder, Run
+from .._scheduler.context import Context, Guards, Interpreter, Recorder, TransitionCache
 from .._scheduler.delays import doubled, is_full, make_history
-from .._scheduler.integration import SAFETY
+from .._scheduler.integration import LOCAL_TOLERANCE_FACTOR
 from .._scheduler.loop import CLOCK_COLUMNS, TIME
-from .._scheduler.tolerances import FINEST
+from .._scheduler.tolerances import SMALLEST_ATOL_SCALE
 from .._scheduler.zero_crossings import FINE
 from .settings import FIXED_STEP, Settings
 
@@ -26,19 +26,23 @@ def _indices(values: Any) -> np.ndarray:
     return np.array(values, np.int64)
 
 
-def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Settings, t: float) -> Run:
+def allocate(plan: Plan, linear: LTISubsystem, columns: list[int], settings: Settings, t: float) -> Context:
     """A run that is about to begin at time `t`."""
     memory, count = plan.initial_memory(), plan.layout.states
     r, n = [0.0] * R.REALS, [0] * R.COUNTS
     r[R.NOW], r[R.ORIGIN], r[R.NEXT_BREAK], r[R.WINDOW] = t, settings.t_start, -np.inf, np.inf
-    r[R.RTOL], r[R.ATOL], r[R.WINDOW_END] = SAFETY * settings.rtol, SAFETY * settings.atol, np.nan
+    r[R.RTOL], r[R.ATOL], r[R.WINDOW_END] = (
+        LOCAL_TOLERANCE_FACTOR * settings.rtol,
+        LOCAL_TOLERANCE_FACTOR * settings.atol,
+        np.nan,
+    )
     r[R.LENGTH], r[R.EXACT_NORM] = settings.step or 0.0, linear.norm()
     if len(linear.states) == count:
         n[R.MODE] = R.EXACT if count else R.STATELESS
     else:
         explicit = R.ADAPTIVE if settings.method in ("auto", "rk45") else R.STIFF
         n[R.MODE] = R.FIXED if settings.method in FIXED_STEP else explicit
-    r[R.FINENESS] = FINEST if n[R.MODE] in (R.ADAPTIVE, R.STIFF) else 1.0
+    r[R.FINENESS] = SMALLEST_ATOL_SCALE if n[R.MODE] in (R.ADAPTIVE, R.STIFF) else 1.0
     n[R.GRID] = settings.dt is not None or settings.t_eval is not None
     n[R.NEEDS_LEFT] = bool(plan.latches or plan.delays or not n[R.GRID])
     n[R.MOVING_BREAKS] = any(call.u or call.x for call in plan.next_times)
@@ -51,13 +55,13 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
     held = [plan.varying.isdisjoint(delay.source) for delay in plan.delays]
     size, reads = len(linear.states), len(linear.reads)
     cached = max(4, min(64, 2**22 // (1 + size * reads)))
-    return Run(
+    return Context(
         r,
         n,
-        Machine(memory, gates, _indices([]), np.zeros(0), np.zeros(0)),
+        Interpreter(memory, gates, _indices([]), np.zeros(0), np.zeros(0)),
         make_history([delay.time for delay in plan.delays], [delay.target for delay in plan.delays], held),
         _stepper(plan, settings.method, r[R.ATOL] * r[R.FINENESS])._replace(end=memory[:count]),
-        Exact(
+        TransitionCache(
             _indices(linear.states),
             _indices(linear.reads),
             np.zeros(reads),
@@ -70,7 +74,7 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
         _guards(plan, memory),
         Recorder(_indices(columns), np.full(1, np.inf), np.zeros((1, len(columns)))),
         clocks,
-        memory[plan.slopes],
+        memory[plan.derivative_slots],
         memory[: plan.watched.stop],
         memory[plan.breakpoints],
         np.zeros(count),
@@ -80,8 +84,8 @@ def allocate(plan: Plan, linear: LinearPart, columns: list[int], settings: Setti
 def _stepper(plan: Plan, method: str, atol: float) -> Stepper:
     stepper = make_stepper(method if method in FIXED_STEP else "rk45", plan.layout.states, atol)
     for path, equations in plan.equations.items():
-        if equations.gains is not None:
-            stepper.atol[plan.layout.owned[path, ".x"]] /= np.maximum(equations.gains, 1.0)
+        if equations.state_scales is not None:
+            stepper.atol[plan.layout.owned[path, ".x"]] /= np.maximum(equations.state_scales, 1.0)
     return stepper
 
 
@@ -136,7 +140,7 @@ def _lengthened(array: np.ndarray, used: int, size: int) -> np.ndarray:
     return longer
 
 
-def with_rows(run: Run, needed: int) -> Run:
+def with_rows(run: Context, needed: int) -> Context:
     """The run, with room for `needed` rows in all."""
     columns, times, rows = run.recorder
     if needed <= len(times):
@@ -147,7 +151,7 @@ def with_rows(run: Run, needed: int) -> Run:
     )
 
 
-def with_room(run: Run) -> Run:
+def with_room(run: Context) -> Context:
     """The run, with room for more events and more history."""
     g, used = run.guards, run.counts[R.EVENTS]
     if used + 2 * g.sides.size > len(g.log_times):
@@ -159,7 +163,7 @@ def with_room(run: Run) -> Run:
     return run._replace(guards=g, history=history)
 
 
-def for_machine_code(run: Run) -> Run:
+def for_machine_code(run: Context) -> Context:
     """The same run, with arrays in place of its lists."""
     clocks = np.array(run.clocks, float).reshape(-1, CLOCK_COLUMNS)
     return run._replace(
@@ -170,7 +174,7 @@ def for_machine_code(run: Run) -> Run:
     )
 
 
-def for_python(run: Run, machine: Machine) -> Run:
+def for_python(run: Context, interpreter: Interpreter) -> Context:
     """The same run, with memoryviews for the arrays that the scheduler reads by the element."""
 
     def viewed(part: Any, *names: str) -> Any:
@@ -178,7 +182,7 @@ def for_python(run: Run, machine: Machine) -> Run:
         return part._replace(**{name: memoryview(array) for name, array in arrays.items() if array.size})
 
     return viewed(run, "breakpoints")._replace(
-        machine=machine,
+        interpreter=interpreter,
         history=viewed(run.history, "lags", "table", "filled", "windows")
         if run.history.lags.size
         else run.history,

@@ -4,26 +4,26 @@ import numpy as np
 
 from ...numerics.ode.implicit import StiffMethod
 from ...numerics.ode.runge_kutta import STABILITY_LIMIT
-from ...numerics.ode.stall_detection import Pace
+from ...numerics.ode.stall_detection import StallDetector
 from ...runtime.checks import Array
 from ...runtime.errors import ZenoError
-from .._planning.lti_subsystem import LinearPart
+from .._planning.lti_subsystem import LTISubsystem
 from .._planning.programs import Programs
 from .._scheduler import registers as R
-from .._scheduler.context import Machine, Run
+from .._scheduler.context import Context, Interpreter
 from .._scheduler.delays import evaluate
-from .._scheduler.integration import REVIEW_EVERY, SAFETY
-from .._scheduler.tolerances import set_fineness
+from .._scheduler.integration import LOCAL_TOLERANCE_FACTOR, REVIEW_EVERY
+from .._scheduler.tolerances import set_atol_scale
 from .python import Step, bind
 from .settings import Settings
 
 
 class _Steps(dict[int, list[Step]]):
-    def __init__(self, programs: Programs, run: Run) -> None:
+    def __init__(self, programs: Programs, run: Context) -> None:
         self._programs, self._memory, self._gates = (
             programs,
-            run.machine.memory,
-            memoryview(run.machine.gates),
+            run.interpreter.memory,
+            memoryview(run.interpreter.gates),
         )
 
     def __missing__(self, program: int) -> list[Step]:
@@ -31,22 +31,22 @@ class _Steps(dict[int, list[Step]]):
         return self[program]
 
 
-class Host:
+class Callbacks:
     """The Python side of a run. `arrays` is replaced when a buffer grows."""
 
-    def __init__(self, programs: Programs, linear: LinearPart, arrays: Run, settings: Settings) -> None:
+    def __init__(self, programs: Programs, linear: LTISubsystem, arrays: Context, settings: Settings) -> None:
         self.programs, self.linear, self.arrays = programs, linear, arrays
-        self._method, self._pace = settings.method, Pace(50 * REVIEW_EVERY, settings.max_ticks)
+        self._method, self._stalls = settings.method, StallDetector(50 * REVIEW_EVERY, settings.max_ticks)
         self._steps = _Steps(programs, arrays)
         self._stiff: StiffMethod | None = None
         self._pattern = None
         self._easy_steps = 0
 
     @property
-    def machine(self) -> Machine:
+    def interpreter(self) -> Interpreter:
         """The Python engine's machine."""
-        m = self.arrays.machine
-        return Machine(m.memory, memoryview(m.gates), self._steps, self.answer, m.scratch)
+        m = self.arrays.interpreter
+        return Interpreter(m.memory, memoryview(m.gates), self._steps, self.answer, m.scratch)
 
     def answer(self, request: int, value: float) -> int:
         if request == R.EXPONENTIAL:
@@ -61,8 +61,8 @@ class Host:
     def derivative(self, t: float, x: Array) -> Array:
         run = self.arrays
         run.stepper.end[:] = x
-        evaluate(self.machine, run.history, R.DERIVATIVE, float(t))
-        return run.slopes.copy()
+        evaluate(self.interpreter, run.history, R.DERIVATIVE, float(t))
+        return run.derivatives.copy()
 
     def _stiff_step(self, t: float) -> int:
         r, n, s = self.arrays.reals, self.arrays.counts, self.arrays.stepper
@@ -71,7 +71,7 @@ class Host:
                 self._pattern = self.programs.plan.state_pattern()
             method = "radau" if self._method == "auto" else self._method
             # Radau estimates its error at a lower order than it has, which is margin enough.
-            margin = SAFETY if method == "radau" else 1.0
+            margin = LOCAL_TOLERANCE_FACTOR if method == "radau" else 1.0
             self._stiff = StiffMethod(
                 method,
                 self.derivative,
@@ -110,7 +110,7 @@ class Host:
             return
         if r[R.FINENESS] < 1.0 and remaining > 1e5 and n[R.STIFF_STEPS] < 10:
             # The states may be nothing but rounding, or be held at a jump. The next review will tell.
-            set_fineness(self.arrays, 1.0)
+            set_atol_scale(self.arrays, 1.0)
             return
         if remaining > 20 * REVIEW_EVERY and (error := self.chatter(t, x)):
             raise error
@@ -132,7 +132,7 @@ class Host:
         )
 
     def _refuse_to_crawl(self, t: float) -> None:
-        if self._pace.is_hopeless(t, self.arrays.reals[R.TARGET], REVIEW_EVERY):
+        if self._stalls.is_hopeless(t, self.arrays.reals[R.TARGET], REVIEW_EVERY):
             path = self.programs.plan.owner(self.fastest_state())
             raise ZenoError(
                 f"{path} holds the run back at t = {t:.9g}: its steps have shrunk to {self._pace.step:.2g}. "

@@ -18,18 +18,18 @@ from .._planning.calls import Call
 from .._planning.plan import Plan
 from .._planning.programs import Programs
 from .._scheduler import registers as R
-from .._scheduler.context import Machine, Run
-from .._scheduler.interpreter import HOSTED, KERNEL, LINEAR, HostFailed
+from .._scheduler.context import Context, Interpreter
+from .._scheduler.interpreter import IN_PYTHON, KERNEL, LINEAR, CallbackFailed
 from .._scheduler.loop import advance
 from .allocation import for_machine_code
-from .callbacks import Host
+from .callbacks import Callbacks
 from .kernels import Kernel, kernel_of
 from .python import bind
 
 # The scheduler allocates nothing, so it can do without reference counts, which would take most of its time.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True}
 
-_HOST_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_double)
+_CALLBACK_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_double)
 
 # Seconds. The scheduler takes longer to compile than it is charged, but it serves every later run.
 _LOAD_KERNEL, _COMPILE_KERNEL, _LOAD_SCHEDULER, _COMPILE_SCHEDULER = 0.02, 1.0, 0.7, 5.0
@@ -45,7 +45,7 @@ def _without(*names: str) -> Any:
 
 
 # Guards and delays are half of the scheduler's code. A diagram that has neither need not wait for them.
-_advance_plainly = _without("scan", "check_jumps", "is_full", "mark", "next_mark")
+_advance_plainly = _without("scan", "check_jumps", "is_full", "add_discontinuity", "next_discontinuity")
 
 _entries: dict[Any, Any] = {}
 
@@ -85,7 +85,7 @@ class Compiler:
             assert call.rule
             try:
                 kernel = kernel_of(call.rule, len(call.writes))
-                if kernel.foreign:
+                if kernel.user_code:
                     jit.fingerprint(kernel.function)
             except jit.NotCompilable as reason:
                 raise _refusal(call.owner, f"in its {call.role}, {reason}") from None
@@ -100,7 +100,7 @@ class Compiler:
         # Each test is cheaper than the next. The last one imports Numba.
         if seconds < (0.0 if loaded else _LOAD_SCHEDULER) + _LOAD_KERNEL * len(missing):
             return False
-        if seconds < _COMPILE_KERNEL * sum(kernel.foreign for kernel in missing.values()):
+        if seconds < _COMPILE_KERNEL * sum(kernel.user_code for kernel in missing.values()):
             return False
         stored = _stored() if missing or not loaded else set()
         cost = sum(_LOAD_KERNEL if digest in stored else _COMPILE_KERNEL for digest in missing)
@@ -108,7 +108,7 @@ class Compiler:
             cost += _LOAD_SCHEDULER if jit.fingerprint(scheduler) in stored else _COMPILE_SCHEDULER
         return seconds > cost
 
-    def build(self, host: Host) -> "CompiledEngine":
+    def build(self, host: Callbacks) -> "CompiledEngine":
         addresses: dict[Any, int] = {}
         for call, kernel in self._kernels.values():
             if kernel.function not in addresses:
@@ -139,14 +139,14 @@ def _compile(call: Call, kernel: Kernel) -> int:
 class CompiledEngine:
     """Runs the scheduler as machine code on the arrays of a host."""
 
-    def __init__(self, host: Host, kernels: dict[int, tuple[int, np.ndarray]]) -> None:
+    def __init__(self, host: Callbacks, kernels: dict[int, tuple[int, np.ndarray]]) -> None:
         self._kernels, host.arrays = kernels, for_machine_code(host.arrays)
         self._scheduler = _scheduler_for(host.programs.plan)
         self._calls: list[Call] = []
         self._data: list[np.ndarray] = []
         self._data_size = 0
         self._errors: list[BaseException] = []
-        self._callback = _HOST_SIGNATURE(_answering(host, self._calls, self._errors))
+        self._callback = _CALLBACK_SIGNATURE(_answering(host, self._calls, self._errors))
         code = [ctypes.cast(self._callback, ctypes.c_void_p).value or 0] + [0] * (R.PROGRAMS + 1)
         for program in range(R.PROGRAMS):
             code[1 + program] = len(code)
@@ -165,8 +165,8 @@ class CompiledEngine:
                 self._calls.append(call)
         code[1 + R.PROGRAMS] = len(code)
         widest = max((len(call.x) + len(call.u) + len(call.writes) for call in self._calls), default=0)
-        m = host.arrays.machine
-        self._machine = Machine(
+        m = host.arrays.interpreter
+        self._interpreter = Interpreter(
             m.memory,
             m.gates,
             np.array(code, np.int64),
@@ -192,7 +192,7 @@ class CompiledEngine:
                 *call.writes,
             ]
         if call.matrix is None:
-            return HOSTED, []
+            return IN_PYTHON, []
         if call.matrix.shape[0] == 1 and isinstance(call.matrix, np.ndarray):
             return LINEAR, [self._keep(call.matrix[0]), *call.writes, len(call.u), *call.u]
         rows, columns = call.matrix.nonzero()
@@ -201,8 +201,8 @@ class CompiledEngine:
         values = np.asarray(call.matrix[rows, columns] if rows.size else []).ravel()
         return LINEAR, [self._keep(values), *call.writes, *terms, *indices]
 
-    def advance(self, arrays: Run) -> int:
-        run = arrays._replace(machine=self._machine)
+    def advance(self, arrays: Context) -> int:
+        run = arrays._replace(interpreter=self._interpreter)
         if self._scheduler not in _entries:
             import numba
 
@@ -212,13 +212,13 @@ class CompiledEngine:
             )
         try:
             return int(_entries[self._scheduler](run))
-        except HostFailed:
+        except CallbackFailed:
             error = self._errors.pop()
         raise error
 
 
-def _answering(host: Host, calls: list[Call], errors: list[BaseException]) -> Any:
-    m = host.arrays.machine
+def _answering(host: Callbacks, calls: list[Call], errors: list[BaseException]) -> Any:
+    m = host.arrays.interpreter
     step = functools.cache(lambda number: bind(calls[number], m.memory, m.gates))
 
     def answer(request: int, value: float) -> int:

@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from ...numerics.ode.runge_kutta import attempt
+from ...numerics.ode.runge_kutta import try_step
 from ...runtime.checks import Array
 from ...runtime.errors import SimulationError, ZenoError
 from .._planning.plan import Watched
 from .._scheduler import registers as R
 from .._scheduler.delays import evaluate
-from .callbacks import Host
+from .callbacks import Callbacks
 from .python import bind
 
 _BLOW_UP = "Check the model for instability, or for a sign error in a feedback loop."
 
 
-def guard_of(host: Host, element: int) -> Watched:
+def guard_of(host: Callbacks, element: int) -> Watched:
     plan = host.programs.plan
     return plan.guards[host.arrays.guards.traits[R.GATE, element] - len(plan.clocks)]
 
 
-def explain(host: Host, status: int, before: Array) -> SimulationError:
+def explain(host: Callbacks, status: int, before: Array) -> SimulationError:
     """The error for a status of the scheduler. `before` is a memory of this run in which all is finite."""
     run = host.arrays
     t = float(run.reals[R.NOW])
@@ -43,10 +43,10 @@ def explain(host: Host, status: int, before: Array) -> SimulationError:
     )
 
 
-def _trace(host: Host, program: int, t: float) -> SimulationError | None:
+def _trace(host: Callbacks, program: int, t: float) -> SimulationError | None:
     """Run a program rule by rule, up to the first that makes NaN or infinity from finite values."""
-    m = host.arrays.machine
-    evaluate(host.machine._replace(code={program: []}), host.arrays.history, program, t)
+    m = host.arrays.interpreter
+    evaluate(host.interpreter._replace(code={program: []}), host.arrays.history, program, t)
     for call in host.programs.unfused(program):
         given = m.memory[call.x + call.u]
         bind(call, m.memory, m.gates)(t)
@@ -70,8 +70,8 @@ def _trace(host: Host, program: int, t: float) -> SimulationError | None:
     return None
 
 
-def _not_finite(host: Host, t: float, before: Array) -> SimulationError:
-    plan, memory, n = host.programs.plan, host.arrays.machine.memory, host.arrays.counts
+def _not_finite(host: Callbacks, t: float, before: Array) -> SimulationError:
+    plan, memory, n = host.programs.plan, host.arrays.interpreter.memory, host.arrays.counts
     broken = memory.copy()
     for path in plan.equations:
         state = memory[plan.layout.state(path)]
@@ -84,28 +84,28 @@ def _not_finite(host: Host, t: float, before: Array) -> SimulationError:
             )
     # A fused product spreads one NaN over all its results, and a mode may read its own.
     memory[:] = np.where(np.isfinite(memory), memory, before)
-    ticking = n[R.TICKING] if n[R.PHASE] == R.SETTLE else 0
+    ticking = n[R.TICKING] if n[R.PHASE] == R.EVENT_ITERATION else 0
     at_instant = R.ALL_TICK if ticking == len(plan.clocks) else R.SOME_TICK if ticking else R.NO_TICK
-    for program in (at_instant,) if n[R.PHASE] == R.SETTLE else (R.LEFT, R.WATCH):
+    for program in (at_instant,) if n[R.PHASE] == R.EVENT_ITERATION else (R.LEFT, R.WATCH):
         if error := _trace(host, program, t):
             return error
     path = plan.owner(int(np.nan_to_num(np.abs(broken[: plan.layout.one]), nan=np.inf).argmax()))
     return SimulationError(f"a signal of {path} is not finite at t = {t:.9g}. {_BLOW_UP}", path, t)
 
 
-def _failed_step(host: Host, t: float) -> SimulationError:
+def _failed_step(host: Callbacks, t: float) -> SimulationError:
     r, s = host.arrays.reals, host.arrays.stepper
     errors: list[SimulationError | None] = []
 
     def traced(_: None, time: float, x: Array, out: Array) -> None:
         s.end[:] = x
         errors.append(_trace(host, R.DERIVATIVE, time))
-        out[:] = host.arrays.slopes
+        out[:] = host.arrays.derivatives
 
     x = s.stages[0].copy()
     traced(None, t, x, s.stages[1])
     fastest = host.fastest_state()
-    attempt(traced, None, s, t, r[R.STEP_END] - t, r[R.RTOL])
+    try_step(traced, None, s, t, r[R.STEP_END] - t, r[R.RTOL])
     path = host.programs.plan.owner(fastest)
     # Far from time 0, even the shortest step can be too long for a fast but stable state.
     coarse = abs(r[R.ORIGIN]) > 100 * (t - r[R.ORIGIN]) and t > r[R.ORIGIN]

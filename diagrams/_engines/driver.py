@@ -11,19 +11,19 @@ from ...runtime.interrupts import deferred_interrupt
 from ...runtime.progress import progress_bar
 from .._model.equations import Equations
 from .._model.netlist import Netlist
-from .._planning.lti_subsystem import NO_LINEAR_PART, find_linear_part
+from .._planning.lti_subsystem import NO_LTI_SUBSYSTEM, find_lti_subsystem
 from .._planning.plan import Plan
 from .._planning.programs import Programs
 from .._scheduler import registers as R
-from .._scheduler.context import Run
+from .._scheduler.context import Context
 from .._scheduler.loop import advance
 from .._scheduler.recording import ROOM
 from .allocation import allocate, for_python, with_room, with_rows
-from .callbacks import Host
+from .callbacks import Callbacks
 from .compiled import CompiledEngine, Compiler
 from .diagnostics import explain, guard_of
 from .settings import Settings
-from .time_scales import Pacing
+from .time_scales import TimeScales
 
 _SLICE = 0.05
 """Seconds between looks at Ctrl-C and the progress bar."""
@@ -49,21 +49,23 @@ class Driver:
             self.recorded = {str(name): plan.layout.signal(name) for name in wanted}
             self.columns = sorted({index for indices in self.recorded.values() for index in indices})
             programs = Programs(plan, self.columns)
-            linear = find_linear_part(programs) if settings.method == "auto" else NO_LINEAR_PART
-            self.host = Host(programs, linear, allocate(plan, linear, self.columns, settings, t), settings)
-            self.pacing = Pacing(plan, linear, settings, self.columns)
+            linear = find_lti_subsystem(programs) if settings.method == "auto" else NO_LTI_SUBSYSTEM
+            self.host = Callbacks(
+                programs, linear, allocate(plan, linear, self.columns, settings, t), settings
+            )
+            self.time_scales = TimeScales(plan, linear, settings, self.columns)
             self._compiler = Compiler(programs) if settings.engine == "compiled" else None
         except BaseException:
             plan.close(sparing=reuse)
             raise
         self._compiled: CompiledEngine | None = None
         self._undecided = settings.engine == "auto"
-        self._python: tuple[Run, Run] | None = None
-        self._initial = self.arrays.machine.memory.copy()
+        self._python: tuple[Context, Context] | None = None
+        self._initial = self.arrays.interpreter.memory.copy()
         self._interrupted = False
 
     @property
-    def arrays(self) -> Run:
+    def arrays(self) -> Context:
         return self.host.arrays
 
     @property
@@ -73,14 +75,14 @@ class Driver:
     def prepare(self, target: float) -> None:
         """Check an advance to `target`, and make it ready. An error here leaves the run as it was."""
         n = self.arrays.counts
-        self.pacing.check(self.arrays.reals[R.NOW], target)
+        self.time_scales.check(self.arrays.reals[R.NOW], target)
         if n[R.GRID]:
-            first = n[R.FIRST_ROW] if n[R.PHASE] == R.SETTLE else n[R.ROWS]
-            grid = self.pacing.grid(first, target)
+            first = n[R.FIRST_ROW] if n[R.PHASE] == R.EVENT_ITERATION else n[R.ROWS]
+            grid = self.time_scales.grid(first, target)
             self.host.arrays = with_rows(self.arrays, first + grid.size + 1)
             times = self.arrays.recorder.times
             times[first : first + grid.size], times[first + grid.size] = grid, np.inf
-        self.pacing.aim(self.arrays, target)
+        self.time_scales.aim(self.arrays, target)
         if self.settings.engine == "compiled" and self._compiler and not self._compiled:
             self._compiled = self._compiler.build(self.host)
         self.arrays.counts[R.ENDING] = 0
@@ -143,15 +145,15 @@ class Driver:
         if self._compiled:
             return self._compiled.advance(self.arrays)
         if self._python is None or self._python[0] is not self.arrays:
-            self._python = self.arrays, for_python(self.arrays, self.host.machine)
+            self._python = self.arrays, for_python(self.arrays, self.host.interpreter)
         return advance(self._python[1])
 
     def _aim_at_now(self) -> None:
         """Make the present time an instant, and the target."""
         r, n = self.arrays.reals, self.arrays.counts
         r[R.TARGET] = r[R.NOW]
-        if n[R.PHASE] == R.TRAVEL:
-            n[R.PHASE] = R.ARRIVE
+        if n[R.PHASE] == R.INTEGRATE:
+            n[R.PHASE] = R.LEFT_LIMIT
             if not n[R.GRID] and self.arrays.recorder.times[n[R.ROWS] - 1] == r[R.NOW]:
                 n[R.ROWS] -= 1
 
@@ -159,11 +161,11 @@ class Driver:
         n = self.arrays.counts
         self.host.arrays = with_room(self.arrays)
         if not n[R.GRID]:
-            self.pacing.check_rows(n[R.ROWS])
+            self.time_scales.check_rows(n[R.ROWS])
             self.host.arrays = with_rows(self.arrays, max(n[R.ROWS] + ROOM, 4 * ROOM))
 
     def _consider_compiling(self) -> None:
-        seconds = self.pacing.python_seconds(self.arrays)
+        seconds = self.time_scales.python_seconds(self.arrays)
         if seconds < _NEVER_WORTH_COMPILING + 1e-4 * len(self.plan.outputs):
             return
         try:

@@ -44,7 +44,7 @@ class Kernel(NamedTuple):
     function: Callable[..., int]
     options: dict[str, Any]
     numbers: Array
-    foreign: bool
+    user_code: bool
 
     def is_loaded(self) -> bool:
         return jit.is_loaded(self.function, **self.options)
@@ -52,7 +52,7 @@ class Kernel(NamedTuple):
     def address(self) -> int:
         # Users' functions change often, so they would litter the disk.
         compiled = jit.machine_code(
-            self.function, c_signature=KERNEL_SIGNATURE, cache=not self.foreign, **self.options
+            self.function, c_signature=KERNEL_SIGNATURE, cache=not self.user_code, **self.options
         )
         return int(compiled.address)
 
@@ -74,7 +74,7 @@ def kernel_of(rule: Rule | UserRule, outputs: int) -> Kernel:
     kinds, numbers = _pack(tuple(attributes.values()), rule.first, rule.size or outputs, tuple(attributes))
     call = f"signed(function({arguments}))" if rule.signed else f"function({arguments})"
     source = _source(function, kinds, call, Attributes=_tuple_class(tuple(attributes)), signed=_signed)
-    return Kernel(source, {"foreign": True}, numbers, True)
+    return Kernel(source, {"user_code": True}, numbers, True)
 
 
 def _check_pure(function: Any) -> None:

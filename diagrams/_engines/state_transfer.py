@@ -8,12 +8,12 @@ from ...numerics.instants import just_after
 from ...runtime.errors import ArgumentError
 from .._scheduler import registers as R
 from .._scheduler.loop import TIME
-from .._scheduler.tolerances import set_fineness
+from .._scheduler.tolerances import set_atol_scale
 from .allocation import with_rows
 from .driver import Driver
 
 
-def hand_over(old: Driver, new: Driver) -> None:
+def transfer_state(old: Driver, new: Driver) -> None:
     """Put `new` where `old` has paused: at an instant, before its updates. The event log stays behind."""
     before, after = old.plan.layout.owned, new.plan.layout.owned
     if old.plan.widths != new.plan.widths or any(
@@ -27,14 +27,14 @@ def hand_over(old: Driver, new: Driver) -> None:
     source, target = old.arrays, new.arrays
     for key, indices in after.items():
         if len(before.get(key, ())) == len(indices):
-            target.machine.memory[indices] = source.machine.memory[before[key]]
+            target.interpreter.memory[indices] = source.interpreter.memory[before[key]]
     for register in (R.LENGTH, R.WINDOW, R.SKEW):
         target.reals[register] = float(source.reals[register])
     if target.reals[R.FINENESS] < 1.0:
-        set_fineness(target, float(source.reals[R.FINENESS]))
+        set_atol_scale(target, float(source.reals[R.FINENESS]))
     _carry_states(old, new)
-    _hand_over_guards(old, new)
-    _hand_over_rows(old, new)
+    _transfer_guards(old, new)
+    _transfer_rows(old, new)
 
     history = copy.deepcopy(source.history)
     history.table[:, : R.CURSOR] = target.history.table[:, : R.CURSOR]
@@ -50,19 +50,19 @@ def hand_over(old: Driver, new: Driver) -> None:
         target.counts[register] = int(source.counts[register])
 
     ticking = [clock[TIME] <= just_after(target.reals[R.NOW]) for clock in target.clocks]
-    target.machine.gates[: len(ticking)] = ticking
-    target.counts[R.TICKING], target.counts[R.PHASE] = sum(ticking), R.SETTLE
+    target.interpreter.gates[: len(ticking)] = ticking
+    target.counts[R.TICKING], target.counts[R.PHASE] = sum(ticking), R.EVENT_ITERATION
 
 
 def _carry_states(old: Driver, new: Driver) -> None:
-    memory = new.arrays.machine.memory
+    memory = new.arrays.interpreter.memory
     for path, block in new.plan.netlist.blocks.items():
         earlier, state = old.plan.netlist.blocks.get(path, block), new.plan.layout.state(path)
         if earlier is not block and state:
             memory[state] = block._state_from(earlier, memory[state])
 
 
-def _hand_over_guards(old: Driver, new: Driver) -> None:
+def _transfer_guards(old: Driver, new: Driver) -> None:
     def elements(driver: Driver) -> dict[tuple[str, str, int], int]:
         found: dict[tuple[str, str, int], int] = {}
         for watched in driver.plan.guards:
@@ -79,7 +79,7 @@ def _hand_over_guards(old: Driver, new: Driver) -> None:
     target.previous[target.sides.size :] = source.previous[source.sides.size :]
 
 
-def _hand_over_rows(old: Driver, new: Driver) -> None:
+def _transfer_rows(old: Driver, new: Driver) -> None:
     source, rows = old.arrays, old.arrays.counts[R.ROWS]
     new.host.arrays = target = with_rows(new.arrays, rows + 1)
     # The layout gives out places in the order of the ports, so equal widths mean the same order of columns.

@@ -8,10 +8,10 @@ import numpy as np
 from ...numerics.instants import ROUNDING, progression
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, LimitError
-from .._planning.lti_subsystem import LinearPart
+from .._planning.lti_subsystem import LTISubsystem
 from .._planning.plan import Plan
 from .._scheduler import registers as R
-from .._scheduler.context import Run
+from .._scheduler.context import Context
 from .._scheduler.recording import MOST_PIECES
 from .allocation import first_at_or_after
 from .settings import Settings
@@ -21,24 +21,26 @@ _MOST_PLOT_POINTS = 50_000
 _POINTS_PER_CYCLE = 32
 
 
-class Pacing:
+class TimeScales:
     """The time scales of a plan."""
 
-    def __init__(self, plan: Plan, linear: LinearPart, settings: Settings, columns: list[int]) -> None:
+    def __init__(self, plan: Plan, linear: LTISubsystem, settings: Settings, columns: list[int]) -> None:
         self._plan, self._settings, self._width = plan, settings, len(columns) + 1
         rates = linear.rates()
         self._growth = float(rates.real.max(initial=0.0))
         self._fastest = float(np.abs(rates).max(initial=0.0))
         stepped = [plan.equations[path] for path in plan.stepped]
-        self._opaque = any(equations.opaque for equations in stepped)
-        self._stepped_cycle = min((equations.cycle for equations in stepped), default=np.inf)
+        self._unknown_breakpoints = any(equations.unknown_breakpoints for equations in stepped)
+        self._stepped_cycle = min((equations.min_period for equations in stepped), default=np.inf)
         self._lag = min((delay.time for delay in plan.delays), default=np.inf)
         self._plotted = not plan.varying.isdisjoint(columns)
         turning = float(np.abs(rates.imag).max(initial=0.0))
-        cycles = [equations.cycle for equations in plan.equations.values()]
+        cycles = [equations.min_period for equations in plan.equations.values()]
         self._cycle = min([2 * np.pi / turning if turning else np.inf, *cycles])
         self._shortest = min(self._intervals(), default=(np.inf, ""))
-        self._briefest = min(((e.briefest, path) for path, e in plan.equations.items()), default=(np.inf, ""))
+        self._min_breakpoint_gap = min(
+            ((e.min_breakpoint_gap, path) for path, e in plan.equations.items()), default=(np.inf, "")
+        )
         self._tick = min((period / divisor for _, period, divisor in plan.clocks), default=np.inf)
         self._grid = None if settings.dt is None else progression(settings.t_start, settings.dt)
         spacings = (
@@ -53,10 +55,10 @@ class Pacing:
                 yield equations.clock.period, f"the period of {path}"
             if equations.breakpoint_rate:
                 yield 1 / equations.breakpoint_rate, f"the time between the jumps of {path}"
-            if equations.lag:
-                yield equations.lag.time, f"the delay of {path}"
+            if equations.delay:
+                yield equations.delay.time, f"the delay of {path}"
             if path in self._plan.stepped:
-                yield equations.cycle, f"the period of {path}"
+                yield equations.min_period, f"the period of {path}"
         for name in ("step", "max_step"):
             yield getattr(self._settings, name) or np.inf, name
 
@@ -74,7 +76,7 @@ class Pacing:
                 f"{what} is {interval:g}, too short for floats to tell its ticks apart near t = {target:g}. "
                 f"Lengthen it, or count time from nearer the start."
             )
-        if self._briefest[0] < 4 * ROUNDING * max(abs(now), abs(target)):
+        if self._min_breakpoint_gap[0] < 4 * ROUNDING * max(abs(now), abs(target)):
             raise ArgumentError(
                 f"{self._briefest[1]} has jumps {self._briefest[0]:g} apart, too close for floats to tell "
                 f"near t = {target:g}. Part them, or count time from nearer the start."
@@ -106,14 +108,14 @@ class Pacing:
         times = (offset + np.arange(first, first_at_or_after(latest, *self._grid) + 1) * spacing) / divisor
         return times[times <= latest]
 
-    def aim(self, run: Run, target: float) -> None:
+    def aim(self, run: Context, target: float) -> None:
         """Set the registers for an advance to `target`."""
         r, n, settings = run.reals, run.counts, self._settings
         span, floor = (
             target - settings.t_start,
             max(1024 * ROUNDING * max(abs(target), abs(r[R.NOW])), 1e-300),
         )
-        longest = settings.max_step or span / (1000 if self._opaque else 100)
+        longest = settings.max_step or span / (1000 if self._unknown_breakpoints else 100)
         longest = min(max(min(longest, span, self._stepped_cycle / 2), floor), self._lag)
         r[R.TARGET], r[R.SLACK], r[R.LONGEST_WINDOW], r[R.SPACING] = (
             target,
@@ -134,7 +136,7 @@ class Pacing:
         else:
             r[R.REACH] = self._lag if n[R.MODE] == R.FIXED else longest
 
-    def python_seconds(self, run: Run) -> float:
+    def python_seconds(self, run: Context) -> float:
         """A forecast of the time that the Python engine needs to reach the target.
 
         It rests on counts and not on a timer, so that equal runs choose the same engine.

@@ -11,7 +11,7 @@ from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
 from ...runtime.introspection import ignores
 from ...runtime.signatures import Recipe
-from .equations import Clock, Equations, Guard, Linear, Output, UserRule
+from .equations import Equations, Guard, Linear, Output, SampleTime, UserRule
 
 Width = int | str | None
 """A number; a word shared by the ports of a block that are equally wide; or None for `_output_widths`."""
@@ -77,9 +77,9 @@ def check_name(name: Any, what: str) -> str:
     return name
 
 
-def make_clock(owner: str, period: Any, offset: Any = 0.0, left_limit: Any = False) -> Clock:
+def make_clock(owner: str, period: Any, offset: Any = 0.0, left_limit: Any = False) -> SampleTime:
     """A clock from a user's arguments to the block called `owner`."""
-    return Clock(
+    return SampleTime(
         checks.positive(period, f"{owner}: period"),
         checks.positive(offset, f"{owner}: offset", zero=True),
         checks.flag(left_limit, f"{owner}: left_limit"),

@@ -116,7 +116,7 @@ class Guard:
 
 
 @dataclass(frozen=True)
-class Clock:
+class SampleTime:
     """Ticks at ``offset + k * period`` for k = 0, 1, ... With `left_limit`, inputs are read just before."""
 
     period: float
@@ -125,7 +125,7 @@ class Clock:
 
 
 @dataclass(frozen=True)
-class Lag:
+class TransportDelay:
     """The output `port` is the input `source`, `time` earlier, and `initial` until there is one."""
 
     port: str
@@ -141,10 +141,10 @@ class Equations:
     Attributes
     ----------
     outputs
-        Together with `lag`, they give each output port and each of `hidden` exactly once.
+        Together with `delay`, they give each output port and each of `hidden` exactly once.
     x0, z0
         The initial continuous and discrete states.
-    gains
+    state_scales
         How much the outputs magnify each continuous state. Its absolute tolerance is that much finer.
     hidden
         The widths of internal signals, which are not recorded.
@@ -161,13 +161,13 @@ class Equations:
         The whole ``x`` at the start of a run, where that depends on the time or the inputs.
     project
         Corrected continuous states. It runs after each accepted step; outputs must correct themselves.
-    cycle
+    min_period
         The shortest period of an output that varies by itself. It bounds steps and the spacing of plots.
     breakpoint_rate
         Breakpoints per unit of time, which count against the limit on ticks.
-    briefest
+    min_breakpoint_gap
         The shortest time between two breakpoints, which floats must be able to tell apart.
-    opaque
+    unknown_breakpoints
         An output is a function of time whose jumps are unknown, so steps stay short.
     python_only
         Why the block cannot be compiled, as in "it calls an FMU".
@@ -182,19 +182,19 @@ class Equations:
     z0: Array = field(default_factory=lambda: np.zeros(0))
     hidden: Mapping[str, int] = field(default_factory=dict)
     derivative: AnyRule | None = None
-    clock: Clock | None = None
+    clock: SampleTime | None = None
     update: AnyRule | None = None
     guards: Sequence[Guard] = ()
     next_time: Rule | None = None
     start: AnyRule | None = None
     project: Rule | None = None
-    lag: Lag | None = None
-    cycle: float = np.inf
+    delay: TransportDelay | None = None
+    min_period: float = np.inf
     breakpoint_rate: float = 0.0
-    briefest: float = np.inf
-    opaque: bool = False
+    min_breakpoint_gap: float = np.inf
+    unknown_breakpoints: bool = False
     python_only: str | None = None
     fork: Callable[[], "Equations"] | None = None
     close: Callable[[], None] | None = None
     left: Mapping[str, str] = field(default_factory=dict)
-    gains: Array | None = None
+    state_scales: Array | None = None

@@ -12,7 +12,7 @@ from .wiring import Wire
 
 def infer_widths(netlist: Netlist, given: Mapping[str, int]) -> dict[str, int]:
     """Widths by full port name. `given` are those of external inputs. A width that nothing fixes is 1."""
-    solver = _Solver(netlist)
+    solver = _Inference(netlist)
     solver.spread()
     for port, width in given.items():
         if solver.widths.setdefault(port, width) != width:
@@ -30,7 +30,7 @@ def infer_widths(netlist: Netlist, given: Mapping[str, int]) -> dict[str, int]:
     return solver.widths
 
 
-class _Solver:
+class _Inference:
     def __init__(self, netlist: Netlist) -> None:
         self.netlist = netlist
         self.widths: dict[str, int] = {}

@@ -13,7 +13,7 @@ MOST_STATES = 400
 """Beyond this, dense exponentials cost more than the steps that they save."""
 
 
-class LinearPart(NamedTuple):
+class LTISubsystem(NamedTuple):
     """``d/dt memory[reads] = generator @ memory[reads]``, where `reads` begins with `states`."""
 
     states: list[int]
@@ -43,18 +43,18 @@ class LinearPart(NamedTuple):
         return expm(step * units)[:count] * units[:count, None] / units
 
 
-NO_LINEAR_PART = LinearPart([], [], np.zeros((0, 0)))
+NO_LTI_SUBSYSTEM = LTISubsystem([], [], np.zeros((0, 0)))
 
 
-def find_linear_part(programs: Programs) -> LinearPart:
+def find_lti_subsystem(programs: Programs) -> LTISubsystem:
     """The largest set of states that depend only on one another and on held values, linearly."""
     plan = programs.plan
-    count, first = plan.layout.states, plan.slopes.start
+    count, first = plan.layout.states, plan.derivative_slots.start
     if not any(call.matrix is not None for call in plan.derivatives) or count > MOST_STATES:
-        return NO_LINEAR_PART
+        return NO_LTI_SUBSYSTEM
     linear = [call for call in programs.unfused(R.DERIVATIVE) if call.matrix is not None]
     if sum(len(call.writes) + len(call.u) for call in linear) > 20 * MOST_STATES:
-        return NO_LINEAR_PART
+        return NO_LTI_SUBSYSTEM
     whole = compose(linear, range(first, first + count))
     row_of = {index - first: row for row, index in enumerate(whole.writes)}
     used, reads = whole.matrix != 0, np.array(whole.u, np.intp)
@@ -73,4 +73,4 @@ def find_linear_part(programs: Programs) -> LinearPart:
     for column, index in enumerate(whole.u):
         if index in position:
             generator[: len(rows), position[index]] = whole.matrix[rows, column]
-    return LinearPart(ordered, indices, generator)
+    return LTISubsystem(ordered, indices, generator)

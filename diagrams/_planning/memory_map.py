@@ -12,7 +12,7 @@ from .._model.ports import look_up
 from .._model.wiring import Wire, doubly_wired
 
 
-class Layout:
+class MemoryMap:
     """Indices into the memory: continuous states first, then discrete states and signals.
 
     A wire copies nothing: an input is the list of the indices that feed it.

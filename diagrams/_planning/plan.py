@@ -14,7 +14,7 @@ from .._model.netlist import Netlist
 from .._model.widths import infer_widths
 from .calls import ALWAYS, Call, ancestors, linear_terms
 from .execution_order import in_order
-from .memory_map import Layout
+from .memory_map import MemoryMap
 
 
 class Watched(NamedTuple):
@@ -36,9 +36,9 @@ class Delayed(NamedTuple):
 class Plan:
     """Every rule of a diagram as a `Call`, grouped by purpose and not yet ordered.
 
-    The memory holds, in this order: what the `Layout` places, which must stay finite; the values that are
-    `watched` across a step (guards, then the inputs of delays); the `slopes` of the continuous states; and
-    the next `breakpoints`. Gates are numbered clocks first, then guards.
+    The memory holds, in this order: what the `MemoryMap` places, which must stay finite; the values that are
+    `watched` across a step (guards, then the inputs of delays); the derivatives of the continuous
+    states; and the next `breakpoints`. Gates are numbered clocks first, then guards.
 
     `reuse` gives equations to take as they are, by path.
     """
@@ -73,7 +73,7 @@ class Plan:
             raise WiringError(f"{path}: {error}") from error.__cause__
 
     def _build(self) -> None:
-        layout = self.layout = Layout(self.netlist, self.widths, self.equations)
+        layout = self.layout = MemoryMap(self.netlist, self.widths, self.equations)
         self.finite = layout.size
         self.clocks: dict[tuple[float, float, float], int] = {}
         self.outputs: list[Call] = []
@@ -94,7 +94,7 @@ class Plan:
             if equations.derivative and equations.x0.size
         ]
         self._add_watches()
-        self.slopes = slice(layout.size, layout.size + layout.states)
+        self.derivative_slots = slice(layout.size, layout.size + layout.states)
         for call in self.derivatives:
             call.writes = layout.allocate(len(call.writes))
         self.next_times = [
@@ -102,7 +102,7 @@ class Plan:
             for path, equations in self.equations.items()
             if equations.next_time
         ]
-        self.breakpoints = slice(self.slopes.stop, layout.size)
+        self.breakpoints = slice(self.derivative_slots.stop, layout.size)
 
     def _add_block(self, path: str, equations: Equations) -> None:
         owned, gate = self.layout.owned, ALWAYS
@@ -148,8 +148,10 @@ class Plan:
             self.starts.append(call)
         if equations.project:
             self.projections.append(self._call(path, "projection", equations.project, owned[path, ".x"]))
-        if lag := equations.lag:
-            self.delays.append(Delayed(path, lag.time, self._read(path, lag.source), owned[path, lag.port]))
+        if delay := equations.delay:
+            self.delays.append(
+                Delayed(path, delay.time, self._read(path, delay.source), owned[path, delay.port])
+            )
 
     def _read(self, path: str, name: str | int) -> list[int]:
         layout = self.layout
@@ -241,8 +243,8 @@ class Plan:
             elif call.matrix is not None:
                 memory[call.writes] = call.matrix @ states[call.u]
         for path, equations in self.equations.items():
-            if equations.lag:
-                memory[self.layout.owned[path, equations.lag.port]] = equations.lag.initial
+            if equations.delay:
+                memory[self.layout.owned[path, equations.delay.port]] = equations.delay.initial
         return memory
 
     def owner(self, index: int) -> str:
@@ -258,7 +260,9 @@ class Plan:
             found = set().union(*(sources.get(index, ()) for index in call.needs))
             sources.update(dict.fromkeys(call.writes, found))
         pairs = [
-            (row, at) for row in range(self.layout.states) for at in sources[self.slopes.start + row] | {row}
+            (row, at)
+            for row in range(self.layout.states)
+            for at in sources[self.derivative_slots.start + row] | {row}
         ]
         return coo_array((np.ones(len(pairs)), tuple(np.array(pairs).T))).tocsc()
 

@@ -9,7 +9,7 @@ Numbers = Any
 """An array read by the element. The Python engine gets a list or a memoryview: they are faster."""
 
 
-class Machine(NamedTuple):
+class Interpreter(NamedTuple):
     """What runs programs. In the Python engine, `code` maps a program to functions and `data` is the host."""
 
     memory: Array
@@ -31,7 +31,7 @@ class History(NamedTuple):
     values: Array
 
 
-class Exact(NamedTuple):
+class TransitionCache(NamedTuple):
     """The linear states under held inputs, and a cache of their transition matrices."""
 
     states: Any
@@ -55,7 +55,7 @@ class Guards(NamedTuple):
     samples: Array
     series: Array
     fine: Array
-    suspects: Any
+    candidates: Any
     log_times: Numbers
     log_gates: Numbers
 
@@ -68,17 +68,17 @@ class Recorder(NamedTuple):
     rows: Array
 
 
-class Run(NamedTuple):
+class Context(NamedTuple):
     reals: Numbers
     counts: Numbers
-    machine: Machine
+    interpreter: Interpreter
     history: History
     stepper: Stepper  # its `end` is the view of the continuous states in the memory
-    exact: Exact
+    exact: TransitionCache
     guards: Guards
     recorder: Recorder
     clocks: Numbers  # for each, (a, b, d) of `progression`, the number of its next tick, and that tick's time
-    slopes: Array  # views of the memory
+    derivatives: Array  # views of the memory
     finite: Array
     breakpoints: Numbers
     kept: Array  # the continuous states at the end of the window

@@ -8,22 +8,22 @@ import numpy as np
 
 from ...numerics.instants import just_after, tidy
 from ...numerics.ode.chebyshev import TERMS, fill_basis
-from ...numerics.vectors import combine, copy
+from ...numerics.vectors import copy, vecmat
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, out_of_line
 from . import registers as R
-from .context import History, Machine
+from .context import History, Interpreter
 from .interpreter import execute
 
-LAST_GENERATION = 3
+MAX_ORDER = 3
 """Each pass round a loop smooths a jump by one derivative. After this many, steps no longer notice."""
-SMOOTH = LAST_GENERATION + 1
+SMOOTH = MAX_ORDER + 1
 
-_START, _LENGTH, _MARKS = range(3)
+_START, _LENGTH, _ORDERS = range(3)
 
 
 @allocation_free
-def evaluate(m: Machine, history: History, program: int, t: float) -> None:
+def evaluate(m: Interpreter, history: History, program: int, t: float) -> None:
     """Run a program with the outputs of the delays at time `t`."""
     if len(history.lags):
         _recall(m.memory, history, t)
@@ -42,17 +42,17 @@ def _recall(memory: Array, history: History, t: float) -> None:
         then = t - lags[d]
         while (
             at + 1 < filled[0]
-            and windows[(at + 1) % size, _MARKS + d] == 0
+            and windows[(at + 1) % size, _ORDERS + d] == 0
             and then > windows[(at + 1) % size, _START]
         ):
             at += 1
-        while windows[at % size, _MARKS + d] == 0 and then < windows[at % size, _START]:
+        while windows[at % size, _ORDERS + d] == 0 and then < windows[at % size, _START]:
             at -= 1
         table[d, R.CURSOR] = at
         fill_basis(
             basis, min(1.0, max(0.0, (then - windows[at % size, _START]) / windows[at % size, _LENGTH]))
         )
-        combine(values, basis, series[at % size])
+        vecmat(values, basis, series[at % size])
         target, column, width = table[d, R.TARGET_SLOT], table[d, R.COLUMN], table[d, R.WIDTH]
         copy(memory[target : target + width], values[column : column + width])
 
@@ -65,9 +65,9 @@ def store(history: History, start: float, length: float, series: Array) -> None:
     for k in range(TERMS):
         copy(history.series[at, k], series[k, series.shape[1] - history.values.size :])
     for d in range(len(history.lags)):
-        windows[after, _MARKS + d] = 0.0
-        if table[d, R.NEXT_MARK] == count and windows[at, _MARKS + d] == 0:
-            table[d, R.NEXT_MARK] = count + 1
+        windows[after, _ORDERS + d] = 0.0
+        if table[d, R.NEXT_DISCONTINUITY] == count and windows[at, _ORDERS + d] == 0:
+            table[d, R.NEXT_DISCONTINUITY] = count + 1
     history.filled[0] = count + 1
 
 
@@ -82,8 +82,8 @@ def is_full(history: History, t: float) -> bool:
     return history.windows[(count + 4) % size, _START] >= t - longest
 
 
-def mark(
-    history: History, t: float, generation: int, left: Array, right: Array, rtol: float, atol: float
+def add_discontinuity(
+    history: History, t: float, order: int, left: Array, right: Array, rtol: float, atol: float
 ) -> None:
     """Note an instant at which the delays' inputs went from `left` to `right`."""
     table, windows = history.table, history.windows
@@ -91,23 +91,23 @@ def mark(
     windows[at, _START] = t
     for d in range(len(history.lags)):
         held = table[d, R.HELD]
-        age = SMOOTH if held else generation
+        age = SMOOTH if held else order
         for i in range(first + table[d, R.COLUMN], first + table[d, R.COLUMN] + table[d, R.WIDTH]):
             if history.filled[0] == 0 or abs(right[i] - left[i]) > (
                 0.0 if held else atol + rtol * abs(left[i])
             ):
                 age = 0
-        windows[at, _MARKS + d] = age + 1.0 if age <= LAST_GENERATION else 0.0
+        windows[at, _ORDERS + d] = age + 1.0 if age <= MAX_ORDER else 0.0
 
 
 def _due(history: History, d: int) -> float:
-    at = history.table[d, R.NEXT_MARK] % len(history.windows)
-    if history.windows[at, _MARKS + d] == 0:
+    at = history.table[d, R.NEXT_DISCONTINUITY] % len(history.windows)
+    if history.windows[at, _ORDERS + d] == 0:
         return np.inf
     return tidy(history.windows[at, _START] + history.lags[d])
 
 
-def next_mark(history: History) -> float:
+def next_discontinuity(history: History) -> float:
     """When the next mark comes out of a delay."""
     soonest = np.inf
     for d in range(len(history.lags)):
@@ -115,20 +115,20 @@ def next_mark(history: History) -> float:
     return soonest
 
 
-def pass_marks(history: History, t: float) -> int:
+def pass_discontinuities(history: History, t: float) -> int:
     """Move past the marks that come out at `t`. Returns the generation that they give this instant."""
     table, windows = history.table, history.windows
-    generation = SMOOTH
+    order = SMOOTH
     for d in range(len(history.lags)):
         while _due(history, d) <= just_after(t):
-            at = table[d, R.NEXT_MARK]
-            generation = min(generation, int(windows[at % len(windows), _MARKS + d]))
+            at = table[d, R.NEXT_DISCONTINUITY]
+            order = min(order, int(windows[at % len(windows), _ORDERS + d]))
             table[d, R.CURSOR] = at
             at += 1
-            while at < history.filled[0] and windows[at % len(windows), _MARKS + d] == 0:
+            while at < history.filled[0] and windows[at % len(windows), _ORDERS + d] == 0:
                 at += 1
-            table[d, R.NEXT_MARK] = at
-    return generation
+            table[d, R.NEXT_DISCONTINUITY] = at
+    return order
 
 
 def make_history(lags: list[float], targets: list[list[int]], held: list[bool], size: int = 16) -> History:
@@ -138,7 +138,7 @@ def make_history(lags: list[float], targets: list[list[int]], held: list[bool], 
     for row, target, is_held in zip(table, targets, held, strict=True):
         row[:] = target[0], column, len(target), is_held, -1, 0
         column += len(target)
-    windows, series = np.zeros((size, _MARKS + len(lags))), np.zeros((size, TERMS, column))
+    windows, series = np.zeros((size, _ORDERS + len(lags))), np.zeros((size, TERMS, column))
     return History(
         np.array(lags, float),
         table,

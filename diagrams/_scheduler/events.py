@@ -21,7 +21,7 @@ _CLOSE = 1e-9
 """Events of one guard that are this close, relative to the time run, no longer let time advance."""
 
 
-def _suspects_in_loops(series: Array, sides: Array, out: np.ndarray) -> int:
+def _candidates_in_loops(series: Array, sides: Array, out: np.ndarray) -> int:
     count = 0
     for i in range(sides.size):
         reach = 0.0
@@ -33,8 +33,8 @@ def _suspects_in_loops(series: Array, sides: Array, out: np.ndarray) -> int:
     return count
 
 
-@compiled_as(_suspects_in_loops)
-def find_suspects(series: Array, sides: Array, out: np.ndarray) -> int:
+@compiled_as(_candidates_in_loops)
+def find_candidates(series: Array, sides: Array, out: np.ndarray) -> int:
     """List in `out` the guards that may not keep to their side, and count them. One row is a plain value."""
     reach = _REACH.dot(np.abs(series))[: sides.size] if len(series) > 1 else 0.0
     found = (series[0, : sides.size] * np.trunc(sides) <= reach).nonzero()[0]
@@ -64,7 +64,7 @@ def fire(g: Guards, gates: Numbers, n: Numbers, i: int, t: float) -> None:
     g.record[R.FIRED_AT, i], g.record[R.FIRED_ROUND, i] = t, n[R.ROUNDS]
 
 
-def piles_up(g: Guards, r: Numbers, i: int, t: float) -> int:
+def check_zeno(g: Guards, r: Numbers, i: int, t: float) -> int:
     """Note the gap since a guard last fired. Returns `ZENO` or `CHATTER` if time can no longer advance."""
     record = g.record
     gap = t - record[R.FIRED_AT, i]
@@ -75,7 +75,7 @@ def piles_up(g: Guards, r: Numbers, i: int, t: float) -> int:
     record[R.CLOSE_GAPS, i] = record[R.CLOSE_GAPS, i] + 1 if close else 0.0
     record[R.SHRINKING_GAPS, i] = record[R.SHRINKING_GAPS, i] + 1 if gap < record[R.GAP, i] else 0.0
     # A ball on a high floor sinks into the rounding of its height long before that of the time.
-    lost = gap < 1e-4 * elapsed and gap**3 < record[R.BLUR, i] * record[R.GAP, i] ** 2
+    lost = gap < 1e-4 * elapsed and gap**3 < record[R.TIME_ERROR, i] * record[R.GAP, i] ** 2
     record[R.GAP, i] = gap
     # The next event may come sooner still, and must not hide at the very start of a long window.
     r[R.WINDOW] = min(r[R.WINDOW], max(2 * gap, 256 * ROUNDING * abs(t)))
@@ -88,8 +88,8 @@ def check_jumps(g: Guards, gates: Numbers, r: Numbers, n: Numbers, t: float) -> 
     """Fire the guards that jumped across zero at an instant. Returns `RUNNING`, `UNSETTLED` or `ZENO`."""
     traits, record, values = g.traits, g.record, g.watched[0]
     status = R.RUNNING
-    for k in range(find_suspects(g.watched, g.sides, g.suspects)):
-        i = g.suspects[k]
+    for k in range(find_candidates(g.watched, g.sides, g.candidates)):
+        i = g.candidates[k]
         kind, side, value, before = traits[R.KIND, i], record[R.SIDE, i], float(values[i]), g.previous[i]
         just_fired = record[R.FIRED_AT, i] == t
         if kind == R.LEVEL:
@@ -113,8 +113,8 @@ def check_jumps(g: Guards, gates: Numbers, r: Numbers, n: Numbers, t: float) -> 
             unsettled = fires and traits[R.RESETS, i] != 0
             if unsettled and r[R.LOCATED_BLUR] > 0.0 and not just_fired:
                 # A reset behind a comparator. The comparator fires twice for each, which hides the pattern.
-                record[R.BLUR, i] = r[R.LOCATED_BLUR]
-                if piles_up(g, r, i, t) == R.ZENO:
+                record[R.TIME_ERROR, i] = r[R.LOCATED_BLUR]
+                if check_zeno(g, r, i, t) == R.ZENO:
                     n[R.CULPRIT] = i
                     return R.ZENO
         if fires:

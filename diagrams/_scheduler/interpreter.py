@@ -7,20 +7,20 @@ the place of the next one, the number of its call, and how many values it writes
   and the index of each term;
 - for `KERNEL`: the function's address, where its parameters begin, the sizes of x and u, the indices of x
   and u, and those written;
-- for `HOSTED`: nothing. The host runs the call in Python.
+- for `IN_PYTHON`: nothing. The host runs the call in Python.
 """
 
 from typing import Any
 
 from ...runtime.jit import allocation_free, compiled_as, intrinsic, out_of_line
-from .context import Machine
+from .context import Interpreter
 
-LINEAR, KERNEL, HOSTED = range(3)
+LINEAR, KERNEL, IN_PYTHON = range(3)
 
 KERNEL_SIGNATURE = "int64(float64, CPointer(float64), int64, int64, int64, CPointer(float64))"
 
 
-class HostFailed(Exception):
+class CallbackFailed(Exception):
     """Unwinds machine code. The host holds the real exception."""
 
 
@@ -48,20 +48,20 @@ _call_address = intrinsic(_indirect_call)
 """``_call_address(address, arguments)`` calls a C function, passing arrays as pointers."""
 
 
-def _ask_through_pointer(m: Machine, request: int, value: float) -> int:
+def _ask_through_pointer(m: Interpreter, request: int, value: float) -> int:
     answer = _call_address(m.code[0], (request + 0, value + 0.0))
     if answer < 0:
-        raise HostFailed
+        raise CallbackFailed
     return answer
 
 
 @compiled_as(_ask_through_pointer)
-def ask_host(m: Machine, request: int, value: float) -> int:
+def call_python(m: Interpreter, request: int, value: float) -> int:
     """Have Python do what SciPy does for us."""
     return m.data(request, value)
 
 
-def _interpret(m: Machine, program: int, t: float) -> None:
+def _interpret(m: Interpreter, program: int, t: float) -> None:
     out_of_line()
     memory, gates, code, data, scratch = m.memory, m.gates, m.code, m.data, m.scratch
     at, stop = code[1 + program], code[2 + program]
@@ -88,18 +88,18 @@ def _interpret(m: Machine, program: int, t: float) -> None:
                     code[at + 5], (t, scratch, code[at + 7], code[at + 8], count, data[code[at + 6] :])
                 ):
                     # Python repeats the call, and so raises an exception worth reading.
-                    ask_host(m, code[at + 3], t)
+                    call_python(m, code[at + 3], t)
                 else:
                     for i in range(given, given + count):
                         memory[code[indices + i]] = scratch[i]
             else:
-                ask_host(m, code[at + 3], t)
+                call_python(m, code[at + 3], t)
         at = code[at + 2]
 
 
 @allocation_free
 @compiled_as(_interpret)
-def execute(m: Machine, program: int, t: float) -> None:
+def execute(m: Interpreter, program: int, t: float) -> None:
     """Run a program at time `t`."""
     for step in m.code[program]:
         step(t)

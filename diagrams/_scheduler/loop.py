@@ -12,16 +12,16 @@ It goes round four phases, and can return to its driver between any two passes.
 import numpy as np
 
 from ...numerics.instants import just_after
-from ...numerics.vectors import add_scaled, all_finite, copy, gather, scaled_size, scatter
+from ...numerics.vectors import all_finite, axpy, copy, error_norm, gather, scatter
 from ...runtime.jit.struct_pointer import by_reference
 from . import registers as R
-from .context import Machine, Numbers, Run
-from .delays import LAST_GENERATION, evaluate, is_full, mark, next_mark, pass_marks
-from .events import check_jumps, fire, piles_up
-from .integration import propagate, reaching, take_step, time_slack
+from .context import Context, Interpreter, Numbers
+from .delays import MAX_ORDER, add_discontinuity, evaluate, is_full, next_discontinuity, pass_discontinuities
+from .events import check_jumps, check_zeno, fire
+from .integration import clamp_step_end, propagate, take_step, time_slack
 from .interpreter import execute
 from .recording import ROOM, append_row, record_between, record_instant
-from .tolerances import set_fineness
+from .tolerances import set_atol_scale
 from .zero_crossings import scan
 
 MOST_ROUNDS = 100
@@ -30,10 +30,10 @@ MOST_ROUNDS = 100
 OFFSET, PERIOD, DIVISOR, NUMBER, TIME, CLOCK_COLUMNS = range(6)
 
 
-def advance(arrays: Run) -> int:
+def advance(arrays: Context) -> int:
     """Run until the target, the end of the budget, a full buffer, or trouble. Returns which."""
-    run: Run = by_reference(arrays)
-    r, n, m, history, s, exact = run.reals, run.counts, run.machine, run.history, run.stepper, run.exact
+    run: Context = by_reference(arrays)
+    r, n, m, history, s, exact = run.reals, run.counts, run.interpreter, run.history, run.stepper, run.exact
     g, recorder, clocks, finite = run.guards, run.recorder, run.clocks, run.finite
     memory, gates, times = m.memory, m.gates, recorder.times
     clock_count, guard_count, delays = len(clocks), g.sides.size, len(history.lags) > 0
@@ -49,7 +49,7 @@ def advance(arrays: Run) -> int:
             return R.FULL
 
         latest = just_after(t)
-        if phase <= R.ARRIVE:
+        if phase <= R.LEFT_LIMIT:
             ticking = 0
             for c in range(clock_count):
                 gates[c] = due = 1 if clocks[c][TIME] <= latest else 0
@@ -62,9 +62,9 @@ def advance(arrays: Run) -> int:
                 if status != R.RUNNING:
                     return status
             n[R.FIRST_ROW] = n[R.ROWS]
-            n[R.PHASE] = phase = R.SETTLE
+            n[R.PHASE] = phase = R.EVENT_ITERATION
 
-        if phase == R.SETTLE:
+        if phase == R.EVENT_ITERATION:
             ticking = n[R.TICKING]
             evaluate(
                 m, history, R.ALL_TICK if ticking == clock_count else R.SOME_TICK if ticking else R.NO_TICK, t
@@ -86,9 +86,9 @@ def advance(arrays: Run) -> int:
                 r[R.LOCATED_BLUR] = 0.0
             record_instant(recorder, memory, r, n)
             n[R.INSTANTS] += 1
-            n[R.PHASE] = phase = R.LEAVE
+            n[R.PHASE] = phase = R.DISCRETE_UPDATE
 
-        if phase == R.LEAVE:
+        if phase == R.DISCRETE_UPDATE:
             if n[R.ENDING]:
                 return R.ENDED
             if target <= latest:
@@ -108,8 +108,8 @@ def advance(arrays: Run) -> int:
                 r[R.NEXT_BREAK] = _next_breakpoint(m, run.breakpoints, t)
             stop = r[R.NEXT_BREAK]
             if delays:
-                mark(history, t, n[R.GENERATION], g.previous, g.watched[0], r[R.RTOL], r[R.ATOL])
-                stop = min(stop, next_mark(history))
+                add_discontinuity(history, t, n[R.GENERATION], g.previous, g.watched[0], r[R.RTOL], r[R.ATOL])
+                stop = min(stop, next_discontinuity(history))
             # Of times that differ only by rounding, a tick is the true one, and then the target.
             if stop == np.inf or target <= just_after(stop):
                 stop = target
@@ -121,7 +121,7 @@ def advance(arrays: Run) -> int:
                 r[R.WINDOW] = min(r[R.WINDOW], r[R.FIRST_WINDOW])
             if n[R.MODE] > R.EXACT and exact.result.size:
                 gather(exact.origin, memory, exact.reads)
-            n[R.PHASE] = phase = R.TRAVEL
+            n[R.PHASE] = phase = R.INTEGRATE
 
         mode, stop = n[R.MODE], r[R.STOP]
         if mode > R.EXACT:
@@ -130,12 +130,12 @@ def advance(arrays: Run) -> int:
                     return R.STEP_FAILED
                 # No step across a jump from rest is accurate beside the state itself.
                 copy(s.end, s.stages[0])
-                set_fineness(run, 1.0)
+                set_atol_scale(run, 1.0)
                 r[R.STEP_END] = t
                 continue
             end = r[R.STEP_END]
         else:
-            end = stop if stop - t <= r[R.REACH] else reaching(t, r[R.REACH], stop)
+            end = stop if stop - t <= r[R.REACH] else clamp_step_end(t, r[R.REACH], stop)
             if mode == R.EXACT:
                 gather(exact.origin, memory, exact.reads)
         if n[R.SCANS]:
@@ -158,28 +158,28 @@ def advance(arrays: Run) -> int:
                 _project(run, end)
         r[R.NOW] = t = end
         if instant:
-            n[R.PHASE] = phase = R.ARRIVE
+            n[R.PHASE] = phase = R.LEFT_LIMIT
     return R.PAUSED
 
 
-def _arrive(run: Run, t: float) -> int:
-    r, n, m, g = run.reals, run.counts, run.machine, run.guards
+def _arrive(run: Context, t: float) -> int:
+    r, n, m, g = run.reals, run.counts, run.interpreter, run.guards
     evaluate(m, run.history, R.LEFT, t)
     if not all_finite(run.finite):
         r[R.WINDOW_END] = t
         return R.NOT_FINITE
     if not n[R.GRID]:
         append_row(run.recorder, m.memory, n, t)
-    n[R.GENERATION] = pass_marks(run.history, t)
+    n[R.GENERATION] = pass_discontinuities(run.history, t)
     if n[R.TICKING] or n[R.LOCATED] or r[R.NEXT_BREAK] <= just_after(t):
-        n[R.GENERATION] = min(n[R.GENERATION], LAST_GENERATION)
+        n[R.GENERATION] = min(n[R.GENERATION], MAX_ORDER)
     if n[R.LOCATED]:
         n[R.LOCATED], n[R.ROUNDS] = 0, -1
         for i in range(g.sides.size):
             if g.record[R.ROOT, i] == t:
                 g.record[R.ROOT, i] = np.inf
-                r[R.LOCATED_BLUR] = max(r[R.LOCATED_BLUR], g.record[R.BLUR, i])
-                status = piles_up(g, r, i, t)
+                r[R.LOCATED_BLUR] = max(r[R.LOCATED_BLUR], g.record[R.TIME_ERROR, i])
+                status = check_zeno(g, r, i, t)
                 if status != R.RUNNING:
                     n[R.CULPRIT] = i
                     return status
@@ -189,14 +189,14 @@ def _arrive(run: Run, t: float) -> int:
     return R.RUNNING
 
 
-def _reset(m: Machine, clock_count: int, t: float) -> None:
+def _reset(m: Interpreter, clock_count: int, t: float) -> None:
     """Apply the resets of the guards that fired. All read the signals from before any of them."""
     execute(m, R.RESET, t)
     for gate in range(clock_count, len(m.gates)):
         m.gates[gate] = 0
 
 
-def _next_breakpoint(m: Machine, breakpoints: Numbers, t: float) -> float:
+def _next_breakpoint(m: Interpreter, breakpoints: Numbers, t: float) -> float:
     execute(m, R.BREAKPOINTS, t)
     soonest = np.inf
     for i in range(len(breakpoints)):
@@ -205,20 +205,20 @@ def _next_breakpoint(m: Machine, breakpoints: Numbers, t: float) -> float:
     return soonest
 
 
-def _make_exact(run: Run, t: float) -> None:
+def _make_exact(run: Context, t: float) -> None:
     """Replace the integrated values of linear states under held inputs by their exact ones."""
     r, exact = run.reals, run.exact
     start = r[R.LAST_INSTANT]
     if t - start <= r[R.EXACT_REACH]:
-        propagate(run.machine, exact, run.counts, t - start, time_slack(start, t), exact.result)
-        scatter(run.machine.memory, exact.states, exact.result)
+        propagate(run.interpreter, exact, run.counts, t - start, time_slack(start, t), exact.result)
+        scatter(run.interpreter.memory, exact.states, exact.result)
 
 
-def _project(run: Run, t: float) -> None:
+def _project(run: Context, t: float) -> None:
     r, n, s = run.reals, run.counts, run.stepper
     copy(run.kept, s.end)
-    evaluate(run.machine, run.history, R.PROJECT, t)
-    add_scaled(s.spare, s.end, -1.0, run.kept)
+    evaluate(run.interpreter, run.history, R.PROJECT, t)
+    axpy(s.spare, s.end, -1.0, run.kept)
     # Restarting costs a stiff method much, and outputs correct themselves, so a small correction can wait.
-    if scaled_size(s.spare, run.kept, s.end, r[R.RTOL], s.atol) > (1.0 if n[R.MODE] == R.STIFF else 0.0):
+    if error_norm(s.spare, run.kept, s.end, r[R.RTOL], s.atol) > (1.0 if n[R.MODE] == R.STIFF else 0.0):
         n[R.FRESH] = 1

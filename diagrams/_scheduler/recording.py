@@ -7,7 +7,7 @@ import numpy as np
 from ...numerics.vectors import all_finite, copy, gather
 from ...runtime.jit import compiled_as
 from . import registers as R
-from .context import Numbers, Recorder, Run
+from .context import Context, Numbers, Recorder
 from .delays import evaluate
 from .integration import propagate, state_at, time_slack
 
@@ -58,7 +58,7 @@ def record_instant(recorder: Recorder, memory: np.ndarray, r: Numbers, n: Number
         n[R.ROWS] = row
 
 
-def record_between(run: Run, start: float, end: float, instant: bool) -> bool:
+def record_between(run: Context, start: float, end: float, instant: bool) -> bool:
     """Record the rows within a window, and put its end state back. False if a signal is not finite."""
     r, n, recorder, exact = run.reals, run.counts, run.recorder, run.exact
     pieces = 0
@@ -86,16 +86,16 @@ def record_between(run: Run, start: float, end: float, instant: bool) -> bool:
         if n[R.MODE] == R.EXACT and t != end:
             # From point to point, so that an even grid needs one matrix.
             shortfall = propagate(
-                run.machine, exact, n, t - reached + shortfall, time_slack(start, end), run.stepper.end
+                run.interpreter, exact, n, t - reached + shortfall, time_slack(start, end), run.stepper.end
             )
             copy(exact.origin[: exact.result.size], run.stepper.end)
             reached = t
         else:
             state_at(run, t, True)
-        evaluate(run.machine, run.history, R.RECORD, t)
+        evaluate(run.interpreter, run.history, R.RECORD, t)
         if not all_finite(run.finite):
             r[R.WINDOW_END] = t
             return False
-        append_row(recorder, run.machine.memory, n, t)
+        append_row(recorder, run.interpreter.memory, n, t)
     copy(run.stepper.end, run.kept)
     return True

@@ -22,7 +22,7 @@ be copied, or pass from one engine to the other at any point.
     PROGRAMS,
 ) = range(14)
 
-# Times and lengths, in `Run.reals`
+# Times and lengths, in `Context.reals`
 (
     NOW,
     ORIGIN,
@@ -51,7 +51,7 @@ be copied, or pass from one engine to the other at any point.
     REALS,
 ) = range(25)
 
-# Counts and flags, in `Run.counts`
+# Counts and flags, in `Context.counts`
 (
     PHASE,
     MODE,
@@ -82,7 +82,7 @@ be copied, or pass from one engine to the other at any point.
 ) = range(26)
 
 # Phases of the loop
-BEGIN, ARRIVE, SETTLE, LEAVE, TRAVEL = range(5)
+BEGIN, LEFT_LIMIT, EVENT_ITERATION, DISCRETE_UPDATE, INTEGRATE = range(5)
 
 # Ways to advance the continuous states
 STATELESS, EXACT, ADAPTIVE, FIXED, STIFF = range(5)
@@ -98,7 +98,7 @@ EXPONENTIAL, STIFF_STEP, REVIEW, REQUESTS = range(4)
 # Kinds of guard, and the rows of `Guards.traits` and `Guards.record`
 EDGE, LEVEL, KINK, PEAK = range(4)
 KIND, DIRECTION, GATE, RESETS, ENDS, TRAITS = range(6)
-SIDE, ROOT, FIRED_AT, FIRED_ROUND, BLUR, GAP, CLOSE_GAPS, SHRINKING_GAPS, RECORDS = range(9)
+SIDE, ROOT, FIRED_AT, FIRED_ROUND, TIME_ERROR, GAP, CLOSE_GAPS, SHRINKING_GAPS, RECORDS = range(9)
 
 # Columns of `History.table`
-TARGET_SLOT, COLUMN, WIDTH, HELD, CURSOR, NEXT_MARK, HISTORY_COLUMNS = range(7)
+TARGET_SLOT, COLUMN, WIDTH, HELD, CURSOR, NEXT_DISCONTINUITY, HISTORY_COLUMNS = range(7)

@@ -4,28 +4,28 @@ In nanometres or nanocoulombs, ``atol`` is as large as the signal. So a run star
 tolerances multiplied by a `FINENESS`, which rises with the largest state so far until it is 1.
 """
 
-from ...numerics.vectors import scaled_size
+from ...numerics.vectors import error_norm
 from . import registers as R
-from .context import Run
+from .context import Context
 
-FINEST = 1e-9
+SMALLEST_ATOL_SCALE = 1e-9
 
 _ORDINARY = 1e-3
 """States of this size are left to ``atol``."""
 
 
-def set_fineness(run: Run, fineness: float) -> None:
+def set_atol_scale(run: Context, scale: float) -> None:
     """Rescale the tolerances. The state at the start of the step must be in the memory."""
     atol = run.stepper.atol
     for i in range(atol.size):
-        atol[i] *= fineness / run.reals[R.FINENESS]
-    run.reals[R.FINENESS], run.counts[R.FRESH] = fineness, 1
+        atol[i] *= scale / run.reals[R.FINENESS]
+    run.reals[R.FINENESS], run.counts[R.FRESH] = scale, 1
 
 
-def follow_states(run: Run) -> None:
+def update_atol_scale(run: Context) -> None:
     """Coarsen the tolerances if the states have grown, but not so often that stiff methods suffer."""
     r, x = run.reals, run.stepper.end
-    largest = scaled_size(x, x, x, 0.0, run.stepper.atol) * r[R.FINENESS] * r[R.ATOL]
+    largest = error_norm(x, x, x, 0.0, run.stepper.atol) * r[R.FINENESS] * r[R.ATOL]
     wanted = 1.0 if largest >= _ORDINARY else min(1.0, 1e-7 * largest / r[R.ATOL])
     if wanted == 1.0 or wanted > 10 * r[R.FINENESS]:
-        set_fineness(run, wanted)
+        set_atol_scale(run, wanted)

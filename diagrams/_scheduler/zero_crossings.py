@@ -8,19 +8,19 @@ values decide. The delays keep the same series as their past.
 import numpy as np
 
 from ...numerics.instants import EPSILON, ROUNDING, just_after
-from ...numerics.ode.chebyshev import NODES, TERMS, TO_SERIES, basis_at, slopes_at, spread, tail
-from ...numerics.vectors import add_scaled, all_finite, combine_each, copy, multiply
+from ...numerics.ode.chebyshev import NODES, TERMS, TO_SERIES, basis_at, derivatives_at, spread, tail
+from ...numerics.vectors import all_finite, axpy, copy, matmul, matvec
 from ...runtime.jit import compiled_as
 from . import registers as R
-from .context import Run
+from .context import Context
 from .delays import evaluate, store
-from .events import find_suspects, fires_from, has_crossed
-from .integration import reaching, state_at
+from .events import find_candidates, fires_from, has_crossed
+from .integration import clamp_step_end, state_at
 
 # Crowded at the start, where a guard that has just fired may come straight back.
 FINE = np.concatenate([4.0 ** np.arange(-10, -3), np.arange(1, 65) / 64])
 _FINE_BASIS = basis_at(FINE)
-_FINE_SLOPES = slopes_at(FINE)
+_FINE_DERIVATIVES = derivatives_at(FINE)
 
 _PEAK_NOISE = 1e-11
 """A peak guard is a difference of signals of size 1 at most. Less than this may be their rounding."""
@@ -37,14 +37,14 @@ def _less_first(samples: np.ndarray) -> None:
     samples -= samples[0].copy()
 
 
-def _expand(run: Run, start: float, end: float) -> float:
+def _expand(run: Context, start: float, end: float) -> float:
     """Fit the series of a window, and leave the state at its end. Returns the skew there; NaN on failure."""
-    g, skew = run.guards, 0.0
+    g, time_residual = run.guards, 0.0
     run.reals[R.WINDOW_END] = np.nan
     for k in range(TERMS):
         t = end if k == TERMS - 1 else start + float(NODES[k]) * (end - start)
-        skew = state_at(run, t, True)
-        evaluate(run.machine, run.history, R.WATCH, t)
+        time_residual = state_at(run, t, True)
+        evaluate(run.interpreter, run.history, R.WATCH, t)
         if not all_finite(g.watched[0]):
             run.reals[R.WINDOW_END] = t
             return np.nan
@@ -54,18 +54,18 @@ def _expand(run: Run, start: float, end: float) -> float:
     # Fitting the differences from the first sample makes the series of a held signal exact.
     copy(g.previous, g.samples[0])
     _less_first(g.samples)
-    combine_each(g.series, TO_SERIES, g.samples)
-    add_scaled(g.series[0], g.series[0], 1.0, g.previous)
-    return skew
+    matmul(g.series, TO_SERIES, g.samples)
+    axpy(g.series[0], g.series[0], 1.0, g.previous)
+    return time_residual
 
 
-def _is_accurate(run: Run, i: int) -> bool:
+def _is_accurate(run: Context, i: int) -> bool:
     """Whether a series is within tolerance of its signal, so that it can stand in for it."""
     series, r = run.guards.series, run.reals
     return tail(series, i) <= 10 * (r[R.ATOL] + r[R.RTOL] * (abs(series[0, i]) + spread(series, i)))
 
 
-def _is_resolved(run: Run, suspects: int, start: float, length: float) -> bool:
+def _is_resolved(run: Context, candidates: int, start: float, length: float) -> bool:
     """Whether the series can be trusted. A jump never is, so each test gives up at some shortness."""
     g, r = run.guards, run.reals
     if length < 1024 * ROUNDING * abs(start):
@@ -74,18 +74,18 @@ def _is_resolved(run: Run, suspects: int, start: float, length: float) -> bool:
         for i in range(g.sides.size, g.previous.size):
             if not _is_accurate(run, i):
                 return False
-        for k in range(suspects):
-            i = g.suspects[k]
+        for k in range(candidates):
+            i = g.candidates[k]
             if g.traits[R.KIND, i] == R.PEAK and tail(g.series, i) > _PEAK_NOISE and not _is_accurate(run, i):
                 return False
     if length > 2.0**-14 * r[R.LONGEST_WINDOW]:
-        for k in range(suspects):
-            if tail(g.series, g.suspects[k]) > 0.01 * spread(g.series, g.suspects[k]) + 10 * r[R.ATOL]:
+        for k in range(candidates):
+            if tail(g.series, g.candidates[k]) > 0.01 * spread(g.series, g.candidates[k]) + 10 * r[R.ATOL]:
                 return False
     return True
 
 
-def _is_resting(run: Run, i: int, t: float) -> bool:
+def _is_resting(run: Context, i: int, t: float) -> bool:
     """Whether a corner has only just been located, so that a new crossing would be rounding."""
     g = run.guards
     return (
@@ -93,19 +93,19 @@ def _is_resting(run: Run, i: int, t: float) -> bool:
     )
 
 
-def _guard_at(run: Run, i: int, t: float) -> float:
+def _guard_at(run: Context, i: int, t: float) -> float:
     state_at(run, t, False)
-    evaluate(run.machine, run.history, R.WATCH, t)
+    evaluate(run.interpreter, run.history, R.WATCH, t)
     return float(run.guards.watched[0, i])
 
 
-def _blur(run: Run, i: int, t: float) -> float:
+def _event_time_error(run: Context, i: int, t: float) -> float:
     """How long a guard at `t` takes to move by a thousand roundings of the largest state."""
     g, start, largest = run.guards, run.reals[R.NOW], 0.0
     for state in run.kept:
         largest = max(largest, abs(state))
     length = run.reals[R.WINDOW_END] - start
-    multiply(g.fine, _FINE_SLOPES, g.series[:, i])
+    matvec(g.fine, _FINE_DERIVATIVES, g.series[:, i])
     nearest = 0
     while nearest < FINE.size - 1 and start + FINE[nearest] * length < t:
         nearest += 1
@@ -113,7 +113,7 @@ def _blur(run: Run, i: int, t: float) -> float:
     return 1e3 * EPSILON * largest / slope if slope else 0.0
 
 
-def _root(run: Run, i: int, side: float, a: float, b: float, at_a: float, at_b: float) -> float:
+def _root(run: Context, i: int, side: float, a: float, b: float, at_a: float, at_b: float) -> float:
     """The first time, to rounding, at which a guard has crossed: the Illinois method, with halving."""
     kind = run.guards.traits[R.KIND, i]
     tolerance = EPSILON * max(abs(a), abs(b), 1e-3 * (run.reals[R.WINDOW_END] - run.reals[R.NOW]))
@@ -130,7 +130,7 @@ def _root(run: Run, i: int, side: float, a: float, b: float, at_a: float, at_b: 
             b, at_b, at_a, moved = t, value, at_a / 2 if moved > 0 else at_a, 1
         else:
             a, at_a, at_b, moved = t, value, at_b / 2 if moved < 0 else at_b, -1
-    run.guards.record[R.BLUR, i] = _blur(run, i, b)
+    run.guards.record[R.TIME_ERROR, i] = _event_time_error(run, i, b)
     return b
 
 
@@ -146,22 +146,24 @@ def _dip(fine: np.ndarray, j: int, side: float, doubt: float) -> float:
     return FINE[j] - slope / (2 * curve) if lowest <= doubt + 0.1 * curve * left * right else np.nan
 
 
-def _first_peak(run: Run, i: int, start: float, end: float) -> float:
+def _first_peak(run: Context, i: int, start: float, end: float) -> float:
     """When a guard that is above zero first stops rising in the window, or infinity."""
-    slopes = run.guards.fine
-    multiply(slopes, _FINE_SLOPES, run.guards.series[:, i])
+    derivatives = run.guards.fine
+    matvec(derivatives, _FINE_DERIVATIVES, run.guards.series[:, i])
     for j in range(FINE.size):
-        if slopes[j] < 0.0 and (j == 0 or slopes[j - 1] >= 0.0):
+        if derivatives[j] < 0.0 and (j == 0 or derivatives[j - 1] >= 0.0):
             fraction = float(FINE[j])
             if j > 0:
-                fraction -= float((FINE[j] - FINE[j - 1]) * slopes[j] / (slopes[j] - slopes[j - 1]))
+                fraction -= float(
+                    (FINE[j] - FINE[j - 1]) * derivatives[j] / (derivatives[j] - derivatives[j - 1])
+                )
             t = min(end, max(start + fraction * (end - start), just_after(just_after(start))))
             if _guard_at(run, i, t) > max(run.reals[R.ATOL], _PEAK_NOISE):
                 return t
     return np.inf
 
 
-def _first_firing(run: Run, i: int, start: float, end: float, latest: float) -> float:
+def _first_firing(run: Context, i: int, start: float, end: float, latest: float) -> float:
     """When a guard first fires in the window, or infinity. The search need not pass `latest`."""
     g = run.guards
     kind, side = g.traits[R.KIND, i], g.record[R.SIDE, i]
@@ -169,7 +171,7 @@ def _first_firing(run: Run, i: int, start: float, end: float, latest: float) -> 
         return np.inf
     if kind == R.PEAK:
         return _first_peak(run, i, start, end)
-    multiply(g.fine, _FINE_BASIS, g.series[:, i])
+    matvec(g.fine, _FINE_BASIS, g.series[:, i])
     doubt = 4 * tail(g.series, i) + 64 * EPSILON * (abs(g.series[0, i]) + spread(g.series, i))
     known = behind = start
     for j in range(FINE.size):
@@ -200,11 +202,11 @@ def _first_firing(run: Run, i: int, start: float, end: float, latest: float) -> 
     return np.inf
 
 
-def _settle_sides(run: Run, suspects: int, t: float) -> None:
+def _settle_sides(run: Context, candidates: int, t: float) -> None:
     """Bring the sides up to the end of the window, and leave a root only on the guards that fire there."""
     g = run.guards
-    for k in range(suspects):
-        i = g.suspects[k]
+    for k in range(candidates):
+        i = g.candidates[k]
         kind, side, value = g.traits[R.KIND, i], g.record[R.SIDE, i], float(g.watched[0, i])
         crossed = abs(side) == 1.0 and has_crossed(kind, side, value)
         fires = g.record[R.ROOT, i] <= t or (crossed and fires_from(g.traits[R.DIRECTION, i], side))
@@ -219,7 +221,7 @@ def _settle_sides(run: Run, suspects: int, t: float) -> None:
             g.record[R.SIDE, i] = heading / 2 if fires or value == 0.0 else heading
 
 
-def _retake(run: Run, start: float, corner: float) -> bool:
+def _retake(run: Context, start: float, corner: float) -> bool:
     """A step across a corner is less accurate than its estimate says. Have it taken again, up to there."""
     r = run.reals
     if not 1e-3 < (corner - start) / (r[R.STEP_END] - start) < 0.999 or corner - start < 1e3 * ROUNDING * abs(
@@ -233,7 +235,7 @@ def _retake(run: Run, start: float, corner: float) -> bool:
     return True
 
 
-def scan(run: Run, start: float, limit: float) -> float:
+def scan(run: Context, start: float, limit: float) -> float:
     """Search one window from `start`, and return where it ends: at an event, if there is one.
 
     The memory then holds the state there. Returns `start` if the step must be taken again, and NaN if a
@@ -242,19 +244,19 @@ def scan(run: Run, start: float, limit: float) -> float:
     g, r = run.guards, run.reals
     length, halved = min(r[R.WINDOW], r[R.LONGEST_WINDOW]), False
     while True:
-        end = reaching(start, length, limit)
-        skew = _expand(run, start, end)
+        end = clamp_step_end(start, length, limit)
+        time_residual = _expand(run, start, end)
         run.counts[R.WINDOWS] += 1
-        if skew != skew:
+        if time_residual != time_residual:
             return np.nan
-        suspects = find_suspects(g.series, g.sides, g.suspects)
-        if _is_resolved(run, suspects, start, end - start):
+        candidates = find_candidates(g.series, g.sides, g.candidates)
+        if _is_resolved(run, candidates, start, end - start):
             break
         length, halved = (end - start) / 2, True
     r[R.WINDOW] = length if halved or end == limit else 2 * length
     together, first, corner = 1e-10 * (end - start) + ROUNDING * abs(end), np.inf, False
-    for k in range(suspects):
-        i = g.suspects[k]
+    for k in range(candidates):
+        i = g.candidates[k]
         g.record[R.ROOT, i] = root = _first_firing(run, i, start, end, first + together)
         if root < first:
             first, corner = root, g.traits[R.KIND, i] == R.KINK
@@ -262,17 +264,17 @@ def scan(run: Run, start: float, limit: float) -> float:
         return start
     if len(run.history.lags):
         store(run.history, start, end - start, g.series)
-    if suspects:
+    if candidates:
         if first < np.inf:
             last = first
-            for k in range(suspects):
-                if g.record[R.ROOT, g.suspects[k]] <= first + together:
-                    last = max(last, g.record[R.ROOT, g.suspects[k]])
+            for k in range(candidates):
+                if g.record[R.ROOT, g.candidates[k]] <= first + together:
+                    last = max(last, g.record[R.ROOT, g.candidates[k]])
             if just_after(last) < end:
-                end, skew = last, 0.0
+                end, time_residual = last, 0.0
         state_at(run, end, False)
-        evaluate(run.machine, run.history, R.WATCH, end)
-        _settle_sides(run, suspects, end)
+        evaluate(run.interpreter, run.history, R.WATCH, end)
+        _settle_sides(run, candidates, end)
     copy(g.previous, g.watched[0])
-    r[R.SKEW] = skew
+    r[R.SKEW] = time_residual
     return end

@@ -18,7 +18,7 @@ def basis_at(fractions: Array) -> Array:
     return np.ascontiguousarray(chebvander(2 * fractions - 1, TERMS - 1))
 
 
-def slopes_at(fractions: Array) -> Array:
+def derivatives_at(fractions: Array) -> Array:
     """The matrix that takes a series to its slopes at these fractions, per half window."""
     return np.ascontiguousarray(chebvander(2 * fractions - 1, TERMS - 2) @ chebder(np.eye(TERMS)))
 

@@ -17,7 +17,7 @@ _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 # The fractions of a step at which Radau's polynomial strays farthest, and the weights of its value and slope.
 _PROBES = np.array([0.4, 0.86])
 _VALUES = np.vander(_PROBES, DEGREE + 1, increasing=True)
-_SLOPES = np.roll(_VALUES, 1, axis=1) * np.arange(DEGREE + 1)
+_DERIVATIVES = np.roll(_VALUES, 1, axis=1) * np.arange(DEGREE + 1)
 _LEEWAY = 5.0
 
 
@@ -81,8 +81,8 @@ class StiffMethod:
         absorb it.
         """
         solver, points = self._solver, _VALUES @ polynomial
-        slopes = [self._field(start + at * h, x) for at, x in zip(_PROBES, points, strict=True)]
-        defects = _SLOPES @ polynomial / h - slopes
+        derivatives = [self._field(start + at * h, x) for at, x in zip(_PROBES, points, strict=True)]
+        defects = _DERIVATIVES @ polynomial / h - derivatives
         scale = solver.atol + solver.rtol * np.maximum(np.abs(polynomial[0]), np.abs(solver.y))
         if not np.isfinite(defects).all():
             return 0.0

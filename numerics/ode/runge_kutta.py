@@ -1,7 +1,7 @@
 """Explicit Runge-Kutta steps, shared by the scheduler and the flows, in Python and in machine code.
 
 A driver keeps one `Stepper` alive. It puts the state in ``stages[0]`` and its derivative in ``stages[1]``,
-calls `attempt`, and on success may call `fit` and `interpolate` before `accept` moves on. The right-hand side
+calls `try_step`, and on success may call `build_dense_output` and `interpolate` before `accept` moves on. The right-hand side
 is ``field(context, t, x, out)``, which writes the derivative into `out`.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from ...runtime.checks import Array
 from ...runtime.jit import compiled_as
-from ..vectors import combine, combine_each, copy, distance, scaled_size
+from ..vectors import copy, distance, error_norm, matmul, vecmat
 
 Field = Callable[[Any, float, Array, Array], None]
 
@@ -68,19 +68,19 @@ def _padded(rows: list[list[float]], width: int) -> Array:
 def _as_matrix(method: _Tableau) -> tuple[Array, Array]:
     """Rows that weigh (x, k1, k2, ...): one per later stage, the error, and one per power of theta."""
     count = len(method.a) + 1
-    slopes = np.vstack(
+    derivatives = np.vstack(
         [_padded([*method.a, method.error], count), np.zeros(count), _padded(method.dense, DEGREE).T]
     )
-    state = np.zeros(len(slopes))
+    state = np.zeros(len(derivatives))
     state[: count - 1] = state[count] = 1.0
-    return np.column_stack([state, slopes]), np.round(slopes[: count - 1].sum(axis=1), 15)
+    return np.column_stack([state, derivatives]), np.round(derivatives[: count - 1].sum(axis=1), 15)
 
 
 METHODS = {"rk45": _as_matrix(_DORMAND_PRINCE), "rk4": _as_matrix(_RK4), "euler": _as_matrix(_EULER)}
 
 
 class Stepper(NamedTuple):
-    """A method and its work arrays. After `attempt`, `end` holds the state at the end of the step."""
+    """A method and its work arrays. After `try_step`, `end` holds the state at the end of the step."""
 
     tableau: Array
     nodes: Any
@@ -137,7 +137,7 @@ def _scale(weights: Array, tableau: Array, h: float) -> None:
     weights[:, 0] = tableau[:, 0]
 
 
-def attempt(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: float) -> float:
+def try_step(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: float) -> float:
     """Try a step of length `h`, and return its error in units of the tolerance: accept it if at most 1.
 
     The error is infinite if the step met NaN or infinity, and otherwise 0 for a fixed-step method.
@@ -146,10 +146,10 @@ def attempt(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: fl
     _scale(s.weights, s.tableau, h)
     count = len(nodes)
     for i in range(count):
-        combine(end, weights[i], stages)
+        vecmat(end, weights[i], stages)
         field(context, t + nodes[i] * h, end, rows[i + 2])
-    combine(s.spare, weights[count], stages)
-    error = scaled_size(s.spare, rows[0], end, rtol, s.atol)
+    vecmat(s.spare, weights[count], stages)
+    error = error_norm(s.spare, rows[0], end, rtol, s.atol)
     if error == np.inf:
         # A later attempt multiplies these rows by 0, which would not clear a NaN.
         for i in range(count):
@@ -157,34 +157,34 @@ def attempt(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: fl
     return error
 
 
-def next_length(h: float, error: float) -> float:
+def next_step_size(h: float, error: float) -> float:
     """The length to try after an adaptive step of length `h` had this error, accepted or not."""
     return 5.0 * h if error < 0.18**5 else h * max(0.2, 0.9 * error**-0.2)
 
 
-def first_length(s: Stepper, longest: float, rtol: float) -> float:
+def initial_step_size(s: Stepper, longest: float, rtol: float) -> float:
     """A cautious first step, over which the state moves by about 1% of its size."""
-    size = scaled_size(s.stages[0], s.stages[0], s.stages[0], rtol, s.atol)
-    speed = scaled_size(s.stages[1], s.stages[0], s.stages[0], rtol, s.atol)
+    size = error_norm(s.stages[0], s.stages[0], s.stages[0], rtol, s.atol)
+    speed = error_norm(s.stages[1], s.stages[0], s.stages[0], rtol, s.atol)
     if speed == 0.0 or speed == np.inf:
         return 1e-3 * longest
     return min(longest, max(0.01 * size, 100.0) / speed)
 
 
 def stiffness(s: Stepper, h: float) -> float:
-    """`h` times the dominant eigenvalue's size, from the last two stages of an "rk45" `attempt`.
+    """`h` times the dominant eigenvalue's size, from the last two stages of an "rk45" `try_step`.
 
     Steps that stay near `STABILITY_LIMIT` are held back by stability, not accuracy: the problem is stiff.
     """
     count = len(s.nodes)
-    combine(s.spare, s.weights[count - 2], s.stages)
+    vecmat(s.spare, s.weights[count - 2], s.stages)
     apart = distance(s.end, s.spare)
     return h * distance(s.stages[count + 1], s.stages[count]) / apart if apart > 0.0 else 0.0
 
 
-def fit(s: Stepper) -> None:
+def build_dense_output(s: Stepper) -> None:
     """Prepare `interpolate` for the step just attempted."""
-    combine_each(s.polynomial, s.weights[len(s.nodes) + 1 :], s.stages)
+    matmul(s.polynomial, s.weights[len(s.nodes) + 1 :], s.stages)
 
 
 def interpolate(s: Stepper, theta: float, out: Array) -> None:
@@ -194,7 +194,7 @@ def interpolate(s: Stepper, theta: float, out: Array) -> None:
     for i in range(1, DEGREE + 1):
         power *= theta
         powers[i] = power
-    combine(out, powers, s.polynomial)
+    vecmat(out, powers, s.polynomial)
 
 
 def accept(s: Stepper) -> None:

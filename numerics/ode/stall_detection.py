@@ -1,7 +1,7 @@
 """Telling a slow integration from one that will never end."""
 
 
-class Pace:
+class StallDetector:
     """Watches the length of steps over stretches of `stretch` of them. It counts, and needs no timer."""
 
     def __init__(self, stretch: int, most: float) -> None:

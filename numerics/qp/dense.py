@@ -10,7 +10,7 @@ from ...runtime.errors import InfeasibleError
 from .. import matrices
 from ..matrices import Matrix
 
-FAR = 1e30
+QP_INFINITY = 1e30
 """What both QP solvers take for infinity."""
 
 TOLERANCE = 1e-12
@@ -32,7 +32,7 @@ class Projection:
         self.set_rows(A)
 
     def set_rows(self, A: Matrix) -> None:
-        """Replace the matrix by one of the same shape. Call `set_sides` next."""
+        """Replace the matrix by one of the same shape. Call `set_bounds` next."""
         norms = matrices.row_norms(A)
         self._zero_rows = self._size + np.flatnonzero(norms == 0)
         factors = 1 / np.where(norms == 0, 1.0, norms)
@@ -43,7 +43,7 @@ class Projection:
     def _stored(self, A: Matrix) -> Matrix:
         return matrices.dense(A)
 
-    def set_sides(self, lower: Array, upper: Array, slack: Array | None = None) -> None:
+    def set_bounds(self, lower: Array, upper: Array, slack: Array | None = None) -> None:
         """Set the bounds on ``(x, Ax)``. Sides that contradict each other by up to `slack` are rounding."""
         self._lower, self._upper = lower * self._factors, upper * self._factors
         self._slack = None if slack is None else slack * self._factors
@@ -88,7 +88,7 @@ class Projection:
         if widened:
             slack = TOLERANCE if self._slack is None else self._slack / self._unit
             lower, upper = lower - widened * slack, upper + widened * slack
-        return np.maximum(lower, -FAR), np.minimum(upper, FAR)
+        return np.maximum(lower, -QP_INFINITY), np.minimum(upper, QP_INFINITY)
 
     def _solve(self, z: Array, careful: bool) -> Array:
         x = None if careful else self._warm(z)
@@ -138,7 +138,7 @@ def _least_distance(A: Array, lower: Array, upper: Array, z: Array) -> tuple[Arr
     from scipy.optimize import nnls
 
     rows = np.vstack([np.eye(z.size), A])
-    above, below = np.flatnonzero(upper < FAR), np.flatnonzero(lower > -FAR)
+    above, below = np.flatnonzero(upper < QP_INFINITY), np.flatnonzero(lower > -QP_INFINITY)
     normals = np.vstack([rows[above], -rows[below]])
     excess = normals @ z - np.concatenate([upper[above], -lower[below]])
     duals = np.zeros(len(rows))
@@ -148,7 +148,7 @@ def _least_distance(A: Array, lower: Array, upper: Array, z: Array) -> tuple[Arr
     target = np.append(np.zeros(z.size), 1.0)
     # The reduction loses digits when the set is much farther than `distance`, so that is revised.
     for _ in range(3):
-        system = np.vstack([normals.T, np.maximum(excess / distance, -FAR)])
+        system = np.vstack([normals.T, np.maximum(excess / distance, -QP_INFINITY)])
         lengths = np.linalg.norm(system, axis=0) + 1e-300
         try:
             weights, gap = nnls(system / lengths, target, maxiter=30 * len(excess) + 100)

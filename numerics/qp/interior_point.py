@@ -16,22 +16,24 @@ from .. import matrices
 from ..matrices import Matrix
 
 # Keeps the Newton matrix regular when solutions or multipliers are not unique.
-_REGULAR = 1e-11
+_PRIMAL_REGULARISATION = 1e-11
 
 
 class System(NamedTuple):
-    """``values(x)`` gives (F, c); ``rows(x)`` gives J; ``slope(x, y)`` is the Jacobian of ``F + J'y``."""
+    """``values(x)`` gives (F, c); ``rows(x)`` gives J; ``jacobian(x, y)`` is the Jacobian of ``F + J'y``."""
 
     values: Callable[[Array], tuple[Array, Array]]
     rows: Callable[[Array], Matrix]
-    slope: Callable[[Array, Array], Matrix]
+    jacobian: Callable[[Array, Array], Matrix]
     m: int
 
 
-def _newton_step(K: Matrix, J: Matrix, softness: Array, top: Array, bottom: Array) -> tuple[Array, Array]:
+def _newton_step(
+    K: Matrix, J: Matrix, dual_regularisation: Array, top: Array, bottom: Array
+) -> tuple[Array, Array]:
     """Solve ``[[K, J'], [J, -softness]] (dx, dy) = (top, bottom)``; NaN if that fails."""
     n, right = top.size, np.concatenate([top, bottom])
-    shift = np.concatenate([np.full(n, _REGULAR), -softness])
+    shift = np.concatenate([np.full(n, _PRIMAL_REGULARISATION), -dual_regularisation])
     try:
         if right.size > matrices.DENSE_LIMIT:
             from scipy.sparse import block_array
@@ -50,7 +52,7 @@ def _newton_step(K: Matrix, J: Matrix, softness: Array, top: Array, bottom: Arra
     return step[:n], step[n:]
 
 
-def on_face(system: System, x: Array, y: Array, active: np.ndarray) -> Array:
+def polish(system: System, x: Array, y: Array, active: np.ndarray) -> Array:
     """The solution if the `active` inequalities hold with equality and the others do not matter."""
     held = np.flatnonzero(np.concatenate([active, np.ones(y.size - system.m, bool)]))
     multipliers = np.zeros(y.size)
@@ -60,9 +62,9 @@ def on_face(system: System, x: Array, y: Array, active: np.ndarray) -> Array:
         F, c = system.values(x)
         J = system.rows(x)[held]
         dx, dy = _newton_step(
-            system.slope(x, multipliers),
+            system.jacobian(x, multipliers),
             J,
-            np.full(held.size, _REGULAR),
+            np.full(held.size, _PRIMAL_REGULARISATION),
             -F - J.T @ multipliers[held],
             -c[held],
         )
@@ -103,13 +105,15 @@ def candidates(system: System, x: Array, length: float) -> Iterator[Array]:
         if not np.isfinite(size):
             break
         if gap < 1e-6 * first_gap and size < 1e-4 * length:
-            yield on_face(system, x, y, y[:m] > slack)
+            yield polish(system, x, y, y[:m] > slack)
             yield x
         if size < 1e-18 * length:
             break
         primal[:m] -= centring / y[:m]
-        softness = np.concatenate([slack / y[:m] + 1e-15, np.full(y.size - m, _REGULAR)])
-        dx, dy = _newton_step(system.slope(x, y), system.rows(x), softness, -dual, -primal)
+        dual_regularisation = np.concatenate(
+            [slack / y[:m] + 1e-15, np.full(y.size - m, _PRIMAL_REGULARISATION)]
+        )
+        dx, dy = _newton_step(system.jacobian(x, y), system.rows(x), dual_regularisation, -dual, -primal)
         dslack = -(centring + slack * dy[:m]) / y[:m]
         shrinking = np.concatenate([-dslack / slack, -dy[:m] / y[:m]]).max(initial=0.0)
         fraction = min(1.0, 0.995 / max(shrinking, 0.5))

@@ -14,8 +14,8 @@ from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, LimitError
 from .._geometry import Geometry
-from .._sets import Set, checked_set, lopsided
-from .._standard_form import Curve, Region, Rows, region
+from .._sets import Set, checked_set, is_asymmetric
+from .._standard_form import NonlinearConstraint, Region, Rows, region
 from .._vi import VI, Affine
 
 _MOST_ENTRIES = 1e8
@@ -27,7 +27,7 @@ Label = tuple[Hashable, int, int]
 def weight(value: Any, name: str, size: int, *, definite: bool = True) -> Array:
     """A symmetric matrix from one, from its diagonal, or from a multiple of the identity."""
     W = checks.square(value, name, size)
-    if lopsided(W):
+    if is_asymmetric(W):
         raise ArgumentError(f"{name} must be symmetric. If it holds one triangle, fill in the other.")
     if definite and (least := matrices.least_eigenvalue(W)) < -1e-9 * matrices.largest(W):
         raise ArgumentError(f"{name} has the eigenvalue {least:.3g}; give a positive semidefinite weight.")
@@ -90,10 +90,10 @@ def successors(labels: Sequence[Label]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _StageCurve:
+class _StageConstraint:
     """A curved constraint on ``Tx + Ep``, less the slacks ``Sx``."""
 
-    curve: Curve
+    curve: NonlinearConstraint
     T: Array
     E: Array
     S: Array
@@ -122,14 +122,14 @@ class _Assembled(Set):
         return f"<the constraints on a plan of {self.size} numbers>"
 
 
-class _Group(NamedTuple):
+class _StageRows(NamedTuple):
     """The rows of one stage: ``T (x, p) <= c``, or the curve of ``T (x, p)``."""
 
     T: Array
     c: Array
     labels: list[Label]
     soft: bool = False
-    curve: Curve | None = None
+    curve: NonlinearConstraint | None = None
 
 
 class Stages:
@@ -138,9 +138,9 @@ class Stages:
     def __init__(self, labels: list[Label], parameters: int) -> None:
         self.labels, self.parameters = labels, parameters
         self._lower, self._upper = np.full(len(labels), -np.inf), np.full(len(labels), np.inf)
-        self._rows: list[_Group] = []
-        self._equalities: list[_Group] = []
-        self._curves: list[_Group] = []
+        self._rows: list[_StageRows] = []
+        self._equalities: list[_StageRows] = []
+        self._curves: list[_StageRows] = []
 
     def bound(self, kind: Hashable, of: Region, inputs: Array) -> None:
         """`constrain` for the inputs themselves, whose bounds stay bounds."""
@@ -170,12 +170,12 @@ class Stages:
             for groups, A, right in linear:
                 T = A @ quantity
                 kept = np.flatnonzero(T[:, : len(self.labels)].any(axis=1) | (not past))
-                groups.append(_Group(T[kept], right[kept], [(kind, k, j) for j in kept.tolist()], soft))
+                groups.append(_StageRows(T[kept], right[kept], [(kind, k, j) for j in kept.tolist()], soft))
             for i, (curve, count) in enumerate(zip(of.curves, counts, strict=True)):
                 T = quantity[curve.start : curve.stop]
                 if not past or T[:, : len(self.labels)].any():
                     labels: list[Label] = [((kind, i), k, j) for j in range(count)]
-                    self._curves.append(_Group(T, np.zeros(count), labels, soft, curve))
+                    self._curves.append(_StageRows(T, np.zeros(count), labels, soft, curve))
 
     @property
     def slacks(self) -> list[Label]:
@@ -187,27 +187,29 @@ class Stages:
         n, slacks = len(self.labels), self.slacks
         size, column = n + len(slacks), {label: n + i for i, label in enumerate(slacks)}
 
-        def split(group: _Group) -> tuple[Array, Array, Array]:
+        def split(group: _StageRows) -> tuple[Array, Array, Array]:
             T, S = np.zeros((len(group.T), size)), np.zeros((group.c.size, size))
             T[:, :n] = group.T[:, :n]
             for row, label in enumerate(group.labels if group.soft else ()):
                 S[row, column[label]] = slack_unit
             return T, group.T[:, n:], S
 
-        def stacked(groups: list[_Group]) -> Rows:
+        def stacked(groups: list[_StageRows]) -> Rows:
             if not any(group.c.size for group in groups):
                 return Rows(np.zeros((0, size)), np.zeros(0))
             T, E, S = (np.vstack(parts) for parts in zip(*map(split, groups), strict=True))
             return Rows(T - S, np.concatenate([group.c for group in groups]), -E if E.any() else None)
 
-        curves = [_StageCurve(group.curve, *split(group)) for group in self._curves if group.curve]
+        curves = [_StageConstraint(group.curve, *split(group)) for group in self._curves if group.curve]
         whole = region(
             size,
             lower=np.concatenate([self._lower, np.zeros(size - n)]),
             upper=np.concatenate([self._upper, np.full(size - n, np.inf)]),
             inequalities=stacked(self._rows),
             equalities=stacked(self._equalities),
-            curves=tuple(Curve(curve.g, curve.jacobian, 0, size, bool(curve.E.any())) for curve in curves),
+            curves=tuple(
+                NonlinearConstraint(curve.g, curve.jacobian, 0, size, bool(curve.E.any())) for curve in curves
+            ),
         )
         plan = self.labels + slacks
         rows: list[Label] = [

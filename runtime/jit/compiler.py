@@ -165,7 +165,7 @@ def _power(base: Any, exponent: Any) -> Any:
 def _rebuilt(function: Any, options: dict[str, Any]) -> Any:
     """A copy of `function` in which every plain function that it calls is one that Numba knows."""
     known = {name: _twin(value, options) for name, value in _references(function).items()}
-    if options.get("foreign") and "pow" in _names(function.__code__):
+    if options.get("user_code") and "pow" in _names(function.__code__):
         known.setdefault("pow", _twin(_power, options))
     scope = known | {"__name__": __name__, "__builtins__": builtins}
     cells = tuple(types.CellType(known[name]) for name in function.__code__.co_freevars)
@@ -174,7 +174,7 @@ def _rebuilt(function: Any, options: dict[str, Any]) -> Any:
 
 def _for_numba(options: dict[str, Any]) -> dict[str, Any]:
     given = {"error_model": "numpy", **options}
-    if given.pop("foreign", False):
+    if given.pop("user_code", False):
         from .numba_passes import FaithfulCompiler
 
         given |= {"boundscheck": True, "pipeline_class": FaithfulCompiler}
@@ -225,7 +225,7 @@ def machine_code(
 
     With `cache`, the code is kept on disk under the function's `fingerprint`, so that a change in anything
     it calls is seen. Where no folder can be written, it is compiled in each process instead.
-    `options` go to Numba, but for ``foreign=True``, which marks a user's function. Taking the fingerprint
+    `options` go to Numba, but for ``user_code=True``, which marks a user's function. Taking the fingerprint
     costs up to a few milliseconds: keep what this returns.
     """
     import numba

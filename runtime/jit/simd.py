@@ -11,7 +11,7 @@ from .compiler import intrinsic
 
 
 @intrinsic
-def weigh_lanes() -> Any:
+def vecmat_simd() -> Any:
     """``weigh_lanes(target, weights, rows, at, lanes)`` sets `lanes` elements of ``weights @ rows``.
 
     They begin at `at`. `lanes` is a constant, and the arrays are contiguous. It exists in machine code only.

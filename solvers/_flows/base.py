@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ...numerics import finite_differences
 from ...numerics.ode import runge_kutta
-from ...numerics.ode.stall_detection import Pace
+from ...numerics.ode.stall_detection import StallDetector
 from ...problems import VI
 from ...problems._functions import ShapeError
 from ...runtime import checks
@@ -102,7 +102,7 @@ class FlowSession(Session):
         run, stretch = self._prepare(state, limits)
         st.begin(run, state, limits.t_f, limits.rtol, limits.atol, limits.residual)
         run[st.FIXED_STEP], run[st.GUARDED] = self.solver._step_size, self.guarded
-        run[st.PATIENCE] = self.patience if state.size <= LARGEST_IMPLICIT else math.inf
+        run[st.STIFF_STEP_LIMIT] = self.patience if state.size <= LARGEST_IMPLICIT else math.inf
         run[st.RECORDED] = first = int(times.searchsorted(0.0, "right")) if times.size else 0
         if first:
             outputs[:first] = state
@@ -137,7 +137,7 @@ class FlowSession(Session):
     ) -> str:
         progress = Progress(state.size, 1500 * self.patience) if limits.endless else None
         unlimited = not limits.endless and limits.steps == limits.deadline == math.inf
-        pace = Pace(2000, _MOST_IMPLICIT_STEPS if unlimited else math.inf)
+        pace = StallDetector(2000, _MOST_IMPLICIT_STEPS if unlimited else math.inf)
         self.implicit, self._mark = None, (0.0, 0.0)
         while True:
             if run[st.STEPS] >= limits.steps:
@@ -168,7 +168,7 @@ class FlowSession(Session):
             elif outcome == st.FAILED and self.implicit:
                 # Newton's method can fail at a kink. Explicit steps get past it.
                 self.implicit, run[st.STIFF], run[st.CHANGED], run[st.H] = None, 0.0, 1.0, 0.0
-            elif outcome == st.DIVERGED or (outcome == st.FAILED and run[st.PEAK] > st.RUNAWAY):
+            elif outcome == st.DIVERGED or (outcome == st.FAILED and run[st.PEAK] > st.DIVERGENCE_FACTOR):
                 return "diverged"
             elif outcome == st.FAILED:
                 raise self._failure(self._latest(state), run[st.T]) from self.cause
@@ -181,10 +181,15 @@ class FlowSession(Session):
         Where the constraints cap the velocity, such steps hop across a narrow valley, and never look stiff.
         """
         (steps, t), affine = self._mark, self.problem._affine
-        if self.implicit or not affine or run[st.FIXED_STEP] or run[st.STEPS] - steps < 4 * run[st.PATIENCE]:
+        if (
+            self.implicit
+            or not affine
+            or run[st.FIXED_STEP]
+            or run[st.STEPS] - steps < 4 * run[st.STIFF_STEP_LIMIT]
+        ):
             return False
         self._mark, h = (run[st.STEPS], run[st.T]), (run[st.T] - t) / (run[st.STEPS] - steps)
-        return bool(h * affine._ell > 1.0 and run[st.T_F] - run[st.T] > 50 * run[st.PATIENCE] * h)
+        return bool(h * affine._ell > 1.0 and run[st.T_F] - run[st.T] > 50 * run[st.STIFF_STEP_LIMIT] * h)
 
     def _to_python(self, state: Array, run: Any) -> None:
         """Make ``_stepper`` hold the latest state."""
@@ -239,7 +244,7 @@ class FlowSession(Session):
         return result
 
 
-class Flow(Method):
+class FlowSolver(Method):
     """A solver that is a differential equation."""
 
     _step_size = 0.0

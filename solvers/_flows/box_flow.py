@@ -10,7 +10,7 @@ import numpy as np
 
 from ...numerics.ode.runge_kutta import METHODS, stepper_for
 from ...numerics.qp.simplex import clip, project
-from ...numerics.vectors import combine, copy, distance
+from ...numerics.vectors import copy, distance, norm, vecmat
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, compiled_as, inlined, machine_code
 from .._results import STATUSES
@@ -29,7 +29,6 @@ from .integration import (
     T,
     advance,
     begin,
-    length,
     load,
     whole_step,
 )
@@ -52,7 +51,7 @@ class _Problem(NamedTuple):
 def _box_field_in_loops(
     MT: Array, q: Array, lower: Array, upper: Array, alpha: float, x: Array, out: Array
 ) -> None:
-    combine(out, x, MT)
+    vecmat(out, x, MT)
     for i in range(x.size):
         # Unlike min and max, these comparisons become vector instructions.
         rate, least, most = -out[i] - q[i], alpha * (lower[i] - x[i]), alpha * (upper[i] - x[i])
@@ -71,7 +70,7 @@ def _velocity(c: _Problem, alpha: float, x: Array, out: Array) -> None:
     if c.simplices.shape[0] == 0:
         box_field(c.MT, c.q, c.lower, c.upper, alpha, x, out)
         return
-    combine(out, x, c.MT)
+    vecmat(out, x, c.MT)
     for i in range(x.size):
         out[i] = x[i] - (out[i] + c.q[i]) / alpha
     project(out, c.lower, c.upper, c.simplices)
@@ -93,7 +92,7 @@ def _correct(c: _Problem, t: float, x: Array) -> float:
 
 def _residual(c: _Problem, x: Array) -> float:
     _velocity(c, 1.0, x, c.spare)
-    return length(c.spare)
+    return norm(c.spare)
 
 
 @inlined
@@ -143,7 +142,7 @@ def _solve_face(MT: Array, q: Array, side: Array, x: Array) -> None:
             x[i] = 0.0
             count += 1
     F = np.zeros(x.size)
-    combine(F, x, MT)
+    vecmat(F, x, MT)
     rows = np.zeros((count, count + 1))
     for i in range(count):
         rows[i, count] = -F[free[i]] - q[free[i]]
@@ -176,8 +175,8 @@ def _pivot(MT: Array, q: Array, lower: Array, upper: Array, x: Array) -> int:
         for i in range(n):
             x[i] = lower[i] if side[i] < 0.0 else upper[i] if side[i] > 0.0 else 0.0
         _solve_face(MT, q, side, x)
-        combine(F, x, MT)
-        near, small = 1e-13 * length(x), 1e-13 * (length(F) + length(q))
+        vecmat(F, x, MT)
+        near, small = 1e-13 * norm(x), 1e-13 * (norm(F) + norm(q))
         wrong, last = 0, 0
         for i in range(n):
             wanted[i] = side[i]
@@ -233,7 +232,7 @@ def solve_on_box(
             clip(x, lower, upper)
             status, run[T], run[STEPS], run[EVALUATIONS] = AT_REST, np.inf, pivots, pivots
     box_field(MT, q, lower, upper, 1.0, x, spare)
-    if residual > 0.0 and length(spare) <= residual:
+    if residual > 0.0 and norm(spare) <= residual:
         status = AT_RESIDUAL
     elif t_f == 0.0:
         status = AT_T_F
@@ -247,6 +246,6 @@ def solve_on_box(
         elif status >= DIVERGED:
             status = _BLOWN_UP
         box_field(MT, q, lower, upper, 1.0, x, spare)
-    report[0], report[1], report[2] = run[T], length(spare), run[STEPS]
+    report[0], report[1], report[2] = run[T], norm(spare), run[STEPS]
     report[3], report[4] = run[EVALUATIONS], run[CORRECTION]
     return status

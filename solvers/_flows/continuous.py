@@ -6,7 +6,7 @@ import numpy as np
 
 from ...problems._geometry import Geometry
 from ...runtime.checks import Array
-from .base import Flow
+from .base import FlowSolver
 from .projected import ProjectedSession
 from .safe import FeasibleSession
 
@@ -18,7 +18,7 @@ class EmbeddedFlow:
     so that the iterate does not depend directly on the parameter.
     """
 
-    def __init__(self, solver: Flow, x0: Array, probe: Array | None) -> None:
+    def __init__(self, solver: FlowSolver, x0: Array, probe: Array | None) -> None:
         self.size, self._parametric = x0.size, solver.problem._parametric
         sessions: list[Any] = [solver._session(x0.size) for _ in range(2)]
         self._session, self._keeper = sessions

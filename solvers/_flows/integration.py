@@ -21,46 +21,32 @@ from ...numerics.ode.runge_kutta import (
     DEGREE,
     Stepper,
     accept,
-    attempt,
-    first_length,
-    fit,
+    build_dense_output,
+    initial_step_size,
     interpolate,
-    next_length,
+    next_step_size,
     stiffness,
+    try_step,
 )
-from ...numerics.vectors import all_finite, combine, copy, distance
+from ...numerics.vectors import all_finite, copy, distance, norm, vecmat
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, compiled_as
 
 # Places in `run`: the settings, then the progress.
-T_F, RTOL, ATOL, RESIDUAL, FIXED_STEP, GUARDED, PAUSE, PATIENCE, LARGEST = range(9)
-T, H, STEPS, EVALUATIONS, CORRECTION, RECORDED, STIFF, CALM, PEAK, PATH, CHANGED = range(9, 20)
+T_F, RTOL, ATOL, RESIDUAL, FIXED_STEP, GUARDED, PAUSE, STIFF_STEP_LIMIT, LARGEST = range(9)
+T, H, STEPS, EVALUATIONS, CORRECTION, RECORDED, STIFF, STATIONARY_STEPS, PEAK, PATH, CHANGED = range(9, 20)
 RUN_SIZE = 20
 
 # Why `advance` returned. The first four are also positions in STATUSES.
 AT_REST, AT_T_F, PAUSED, AT_RESIDUAL = range(4)
 DIVERGED, TOO_STIFF, FAILED, GOING = range(4, 8)
 
-RUNAWAY = 1e12
+DIVERGENCE_FACTOR = 1e12
 """Iterates this many times larger than the start have diverged; much farther out, F is lost in rounding."""
 
 Function = Callable[..., Any]
 
 _POWERS = np.arange(DEGREE + 1.0)
-
-
-def _length_in_loops(x: Array) -> float:
-    total = 0.0
-    for i in range(x.size):
-        total += x[i] * x[i]
-    return math.sqrt(total)
-
-
-@allocation_free
-@compiled_as(_length_in_loops)
-def length(x: Array) -> float:
-    """The Euclidean norm."""
-    return math.sqrt(x.dot(x))
 
 
 def _record_in_loops(
@@ -107,7 +93,7 @@ def complete(
             t_end = t + fraction * h
     record(s, run, t, h, t_end, times, outputs)
     moved = correct(context, t_end, s.end)
-    travelled, size = distance(s.end, s.stages[0]), length(s.end)
+    travelled, size = distance(s.end, s.stages[0]), norm(s.end)
     accept(s)
     run[T] = t_end
     run[STEPS] += 1
@@ -127,15 +113,15 @@ def complete(
     drift = travelled * (t_end if run[T_F] == np.inf else run[T_F] - t_end) / h
     size += 1e-3 * run[PEAK]
     # Noise in F can keep the drift from ever falling to the first level.
-    run[CALM] = run[CALM] + 1 if drift <= 1e-8 * size else 0
-    return AT_REST if drift <= 1e-11 * size or run[CALM] >= 100 else GOING
+    run[STATIONARY_STEPS] = run[STATIONARY_STEPS] + 1 if drift <= 1e-8 * size else 0
+    return AT_REST if drift <= 1e-11 * size or run[STATIONARY_STEPS] >= 100 else GOING
 
 
 def _error(s: Stepper, run: Any, worst: float) -> float:
     """The error of the attempted step in units of the tolerance, given its `worst` element."""
     if worst == np.inf:
         return worst
-    error, size = length(s.spare), length(s.end)
+    error, size = norm(s.spare), norm(s.end)
     if s.end.size > 64:
         # In a large problem some element is always crossing a kink. Judged by the worst alone, the steps
         # would shrink as the problem grows.
@@ -148,13 +134,13 @@ def _error(s: Stepper, run: Any, worst: float) -> float:
 
 def _first_step(field: Function, context: Any, s: Stepper, run: Any) -> float:
     """A step over which the velocity changes by about a tenth. Short solves cannot afford a timid start."""
-    probe = first_length(s, min(run[T_F], 100.0), run[RTOL])
+    probe = initial_step_size(s, min(run[T_F], 100.0), run[RTOL])
     s.powers[1] = probe
-    combine(s.end, s.powers[:2], s.stages[:2])
+    vecmat(s.end, s.powers[:2], s.stages[:2])
     field(context, run[T] + probe, s.end, s.spare)
     run[EVALUATIONS] += 1
     change = distance(s.spare, s.stages[1])
-    return probe * min(1e6, 0.1 * length(s.stages[1]) / change) if 0.0 < change < np.inf else probe
+    return probe * min(1e6, 0.1 * norm(s.stages[1]) / change) if 0.0 < change < np.inf else probe
 
 
 @allocation_free
@@ -188,7 +174,7 @@ def advance(
         h = t_end - t
         if not 0.0 < h < np.inf or rejected > 100:
             return FAILED
-        error = attempt(field, context, s, t, h, rtol)
+        error = try_step(field, context, s, t, h, rtol)
         run[EVALUATIONS] += len(s.nodes)
         if fixed:
             if not all_finite(s.end):
@@ -196,7 +182,7 @@ def advance(
         else:
             error = _error(s, run, error)
             # Growth straight after a rejection tends to be rejected again.
-            run[H] = min(next_length(h, error), h if rejected else np.inf)
+            run[H] = min(next_step_size(h, error), h if rejected else np.inf)
             if error > 1.0:
                 rejected += 1
                 continue
@@ -204,13 +190,13 @@ def advance(
             if run[STEPS] >= 20:
                 run[STIFF] = run[STIFF] + 1 if stiffness(s, h) > 1.5 else max(run[STIFF] - 1, 0.0)
         if run[GUARDED] or (run[RECORDED] < times.size and times[int(run[RECORDED])] <= t_end):
-            fit(s)
+            build_dense_output(s)
         outcome = complete(reach, correct, residual, context, s, run, t_end, times, outputs)
         if outcome != GOING:
             return outcome
         if fixed and error == np.inf:
             run[CHANGED] = 1.0
-        if run[STIFF] >= run[PATIENCE] and run[T_F] - t_end > 5.0 * run[PATIENCE] * h:
+        if run[STIFF] >= run[STIFF_STEP_LIMIT] and run[T_F] - t_end > 5.0 * run[STIFF_STEP_LIMIT] * h:
             return TOO_STIFF
     return PAUSED
 
@@ -222,9 +208,9 @@ def begin(run: Any, x: Array, t_f: float, rtol: float, atol: float, residual: fl
     run[ATOL] = atol
     run[RESIDUAL] = residual
     run[PAUSE] = np.inf
-    run[PATIENCE] = np.inf
-    run[PEAK] = length(x)
-    run[LARGEST] = RUNAWAY * (1.0 + run[PEAK]) if t_f == np.inf else 1e150
+    run[STIFF_STEP_LIMIT] = np.inf
+    run[PEAK] = norm(x)
+    run[LARGEST] = DIVERGENCE_FACTOR * (1.0 + run[PEAK]) if t_f == np.inf else 1e150
     run[CHANGED] = 1.0
 
 

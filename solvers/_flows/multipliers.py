@@ -5,7 +5,7 @@ import numpy as np
 from ...problems import VI
 from ...runtime import checks
 from ...runtime.checks import Array
-from .base import Flow, FlowSession
+from .base import FlowSession, FlowSolver
 
 
 class MultiplierSession(FlowSession):
@@ -47,7 +47,7 @@ class PrimalDualSession(MultiplierSession):
         return np.concatenate([f, np.where(u > 0, g, np.maximum(g, 0.0)), h])
 
 
-class RecursiveFlow(Flow):
+class RecursiveFlow(FlowSolver):
     """The recursive safe monotone flow, whose multipliers track those of the safe flow's QP.
 
     With ``f = -F(x) - Jg'u - H'v``::
@@ -102,7 +102,7 @@ class RecursiveFlow(Flow):
         self.tau = checks.positive(tau, "RecursiveFlow: tau")
 
 
-class PrimalDualFlow(Flow):
+class PrimalDualFlow(FlowSolver):
     """The primal-dual flow: ``x' = -F(x) - Jg'u - H'v``, ``u' = g`` projected so that ``u >= 0``, ``v' = h``.
 
     It is not safe: a multiplier grows only while its constraint is broken.

@@ -6,7 +6,7 @@ from ...numerics.ode import runge_kutta
 from ...problems import VI
 from ...runtime.checks import Array
 from ...runtime.errors import InfeasibleError
-from .base import Flow
+from .base import FlowSolver
 from .safe import FeasibleSession
 
 # A constraint is active within this distance of its face, relative to the size of x.
@@ -85,7 +85,7 @@ class ProjectedSession(FeasibleSession):
         return 1 + np.flatnonzero((values > 0).any(axis=0))
 
 
-class ProjectedFlow(Flow):
+class ProjectedFlow(FlowSolver):
     """The projected monotone flow: ``x' = argmin |ξ + F(x)|²`` with ``Jg ξ <= 0`` on active rows, ``Hξ = 0``.
 
     It slides along faces and leaves them when F lets it. It is defined only inside the set, and every point

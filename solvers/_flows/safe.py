@@ -10,7 +10,7 @@ from ...numerics import finite_differences, matrices
 from ...problems import VI
 from ...problems._functions import ShapeError
 from ...problems._geometry import Envelope
-from ...problems._sets import lopsided
+from ...problems._sets import is_asymmetric
 from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, SolverError
@@ -18,7 +18,7 @@ from .._results import Solution
 from .._solver import Limits, Session
 from . import box_flow
 from . import integration as st
-from .base import Flow, FlowSession
+from .base import FlowSession, FlowSolver
 
 
 class FeasibleSession(FlowSession):
@@ -45,7 +45,7 @@ class FeasibleSession(FlowSession):
         if self.envelope is None:
             before = state.copy()
             np.clip(state, self._floor, self._ceiling, out=state)
-            return st.length(before - state)
+            return st.norm(before - state)
         return self.geometry.restore(state, self.envelope(t))
 
     def correct_all(self, times: Array, states: Array) -> float:
@@ -145,7 +145,7 @@ class KernelSession(SafeSession):
     def _to_python(self, state: Array, run: Any) -> None:
         if self._compiled:
             super()._prepare(state, Limits(atol=run[st.ATOL]))
-            self._compiled, run[st.PATIENCE] = False, FlowSession.patience
+            self._compiled, run[st.STIFF_STEP_LIMIT] = False, FlowSession.patience
 
     def _latest(self, state: Array) -> Array:
         return state if self._compiled else super()._latest(state)
@@ -163,11 +163,11 @@ class KernelSession(SafeSession):
         descent, below, above = -self.F(state), region.lower - state, region.upper - state
         alpha = self.solver.alpha
         u, v = self.geometry.split(descent - np.minimum(np.maximum(descent, alpha * below), alpha * above))
-        residual = st.length(np.minimum(np.maximum(descent, below), above))
+        residual = st.norm(np.minimum(np.maximum(descent, below), above))
         return u, v, max(0.0, float(np.maximum(below, -above).max())), residual
 
 
-class SafeFlow(Flow):
+class SafeFlow(FlowSolver):
     """The safe monotone flow: ``x' = argmin |ξ + F(x)|²`` with ``Jg ξ <= -alpha g(x)``, ``Hξ = -alpha h(x)``.
 
     From a feasible start, every point that it returns is feasible to rounding, at any tolerance and any
@@ -252,7 +252,7 @@ def _checked_metric(metric: Any, size: int | None) -> Array:
         P = checks.vector(metric, name, size)
     else:
         P = matrices.checked(metric, name, size, size)
-        if P.shape[0] != P.shape[1] or lopsided(P):
+        if P.shape[0] != P.shape[1] or is_asymmetric(P):
             raise ArgumentError(f"{name} must be symmetric. For an operator Mx + q, try (M + M.T) / 2.")
         diagonal = (P != 0).sum() == np.count_nonzero(P.diagonal())
         P = P.diagonal().copy() if diagonal else matrices.dense((P + P.T) / 2)

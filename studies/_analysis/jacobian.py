@@ -8,7 +8,7 @@ import numpy as np
 
 from ...diagrams._planning.calls import ALWAYS, Call, compose, dense, rows_of
 from ...diagrams._planning.execution_order import in_order, ungated
-from ...numerics.finite_differences import slope_or_nan
+from ...numerics.finite_differences import derivative_or_nan
 from ...runtime.checks import Array
 from ...runtime.errors import SimulationError
 from .snapshot import Frozen
@@ -74,7 +74,9 @@ class Tangent:
             finally:
                 memory[touched] = before
 
-        columns = [slope_or_nan(functools.partial(result, index), float(memory[index])) for index in reads]
+        columns = [
+            derivative_or_nan(functools.partial(result, index), float(memory[index])) for index in reads
+        ]
         return reads, np.reshape(columns, (len(reads), len(call.writes))).T
 
     def approximate_delay(self, path: str, model: Sequence[Array]) -> None:

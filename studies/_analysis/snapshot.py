@@ -23,7 +23,7 @@ from ...runtime.errors import ArgumentError, SimulationError
 
 
 class Moment(NamedTuple):
-    """A time, and every state and signal then, by the keys of `Layout.owned`."""
+    """A time, and every state and signal then, by the keys of `MemoryMap.owned`."""
 
     t: float
     values: Mapping[tuple[str, str], Array]
@@ -89,10 +89,10 @@ class Frozen:
                     f"{path} keeps a state that the diagram cannot set, so it has no operating point "
                     f"or linear model here. Put a Plant or an ODE in its place with diagram.replace()."
                 )
-            if lag := equations.lag:
-                rate = Linear({lag.source: 1 / lag.time}, -1 / lag.time)
+            if delay := equations.delay:
+                rate = Linear({delay.source: 1 / delay.time}, -1 / delay.time)
                 self.replaced[path] = Equations(
-                    [Output(lag.port, Linear(state=1.0))], lag.initial, derivative=rate
+                    [Output(delay.port, Linear(state=1.0))], delay.initial, derivative=rate
                 )
             elif simpler := _stand_in(netlist.blocks[path]):
                 self.replaced[path] = simpler

@@ -71,7 +71,7 @@ class _Job:
             simulation._check_end(self.t_end)
             driver = simulation._driver
             driver.prepare(self.t_end)
-            return driver.pacing.python_seconds(driver.arrays)
+            return driver.time_scales.python_seconds(driver.arrays)
 
 
 def _final_values(result: Result) -> dict[str, Any]:

@@ -158,10 +158,10 @@ def test_a_later_change_to_the_system_reaches_no_copy_of_the_block():
 
 
 def test_replace_works_on_a_users_kind_of_plant():
-    class Lag(blocks.Plant):
+    class TransportDelay(blocks.Plant):
         def __init__(self, rate):
             super().__init__(ct.tf(rate, [1, rate]))
 
     d = sf.Diagram()
-    d.chain(d.add("u", blocks.Step()), d.add("p", Lag(1)))
+    d.chain(d.add("u", blocks.Step()), d.add("p", TransportDelay(1)))
     assert d.replace({"p.rate": 5}).simulate(1)["p"][-1] == pytest.approx(1 - np.exp(-5))

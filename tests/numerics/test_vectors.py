@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from safeflow.numerics.vectors import combine, multiply
+from safeflow.numerics.vectors import matvec, vecmat
 from safeflow.runtime import jit
 
 
 def both(by_rows, by_columns, weights, rows, columns):
-    combine(by_rows, weights, rows)
-    multiply(by_columns, columns, weights)
+    vecmat(by_rows, weights, rows)
+    matvec(by_columns, columns, weights)
 
 
 @pytest.mark.parametrize("size", [0, 1, 7, 8, 31, 32, 43, 75])

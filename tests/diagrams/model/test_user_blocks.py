@@ -11,7 +11,7 @@ from safeflow import blocks
 from wiring import wired
 
 
-class Lag(sf.Block):
+class TransportDelay(sf.Block):
     def __init__(self, tau):
         super().__init__(x0=0.0)
         self.tau = tau
@@ -41,7 +41,7 @@ class Accumulator(sf.Block):
 
 
 def test_a_continuous_block_closes_a_loop_without_declaring_anything(engine):
-    d = wired("r err lag err.u2", r=blocks.Constant(1), err=blocks.Sum("+-"), lag=Lag(3.0))
+    d = wired("r err lag err.u2", r=blocks.Constant(1), err=blocks.Sum("+-"), lag=TransportDelay(3.0))
     result = d.simulate(3, engine=engine)
     assert_allclose(result["lag"], 2 / 3 * (1 - np.exp(-result.t)), atol=1e-7)
 
@@ -55,7 +55,7 @@ def test_a_clocked_block_has_feedthrough_per_port(engine):
 
 
 def test_a_users_block_can_be_replaced_like_any_other():
-    d = wired("r lag", r=blocks.Constant(1), lag=Lag(1.0)).replace({"lag.tau": 0.5})
+    d = wired("r lag", r=blocks.Constant(1), lag=TransportDelay(1.0)).replace({"lag.tau": 0.5})
     assert d.simulate(1)["lag"][-1] == pytest.approx(2 - 2 * np.exp(-2), rel=1e-6)
 
 
