@@ -134,12 +134,12 @@ class Simulation:
             error.result = self._result("failed")  # type: ignore[union-attr]
             raise
         finally:
-            self._t = target if self._status == "finished" else float(self._driver.arrays.reals[R.NOW])
+            self._t = target if self._status == "finished" else float(self._driver.arrays.registers.now)
         if self._status == "interrupted":
             raise self._interruption()
 
     def _interruption(self) -> Interrupted:
-        t = self._driver.arrays.reals[R.NOW]
+        t = self._driver.arrays.registers.now
         message = f"Stopped at t = {t:.9g}. The run so far is in this exception's result."
         return Interrupted(message, self._result("interrupted"))
 
@@ -165,7 +165,7 @@ class Simulation:
 
     def _settle(self) -> None:
         """Bring the signals up to date with a change, or with the start."""
-        if self._driver.arrays.counts[R.PHASE] != R.DISCRETE_UPDATE:
+        if self._driver.arrays.registers.phase != R.DISCRETE_UPDATE:
             status = self._status
             self._advance(self._t)
             self._status = status if self._status == "finished" else self._status
@@ -184,9 +184,9 @@ class Simulation:
         run, indices = self._driver.arrays, self._driver.plan.layout.ports[self._external(name)]
         run.interpreter.memory[indices] = checks.vector(value, f"the input {name}", len(indices))
         self._unset.discard(name)
-        if run.counts[R.PHASE] == R.DISCRETE_UPDATE:
-            run.counts[R.PHASE] = R.EVENT_ITERATION
-            run.counts[R.ROUNDS] += 1
+        if run.registers.phase == R.DISCRETE_UPDATE:
+            run.registers.phase = R.EVENT_ITERATION
+            run.registers.rounds += 1
 
     @strict
     def set_parameter(self, name: str, value: Any) -> None:
@@ -197,7 +197,7 @@ class Simulation:
         """
         self._check_usable()
         diagram, old = self._diagram.replace({name: value}), self._driver
-        begun = old.arrays.counts[R.PHASE] != R.BEGIN
+        begun = old.arrays.registers.phase != R.BEGIN
         blocks = Netlist(diagram, np.inf, np.inf).blocks
         kept = {
             path: old.plan.equations[path]
@@ -220,7 +220,7 @@ class Simulation:
         old = self._driver
         new = self._new_driver(diagram, reuse)
         try:
-            if old.arrays.counts[R.PHASE] != R.BEGIN or old.plan.widths != new.plan.widths:
+            if old.arrays.registers.phase != R.BEGIN or old.plan.widths != new.plan.widths:
                 transfer_state(old, new)
         except BaseException:
             new.plan.close(sparing=old.plan.equations)
@@ -254,7 +254,7 @@ class Simulation:
 
     def _events(self) -> list[Occurrence]:
         plan, run = self._driver.plan, self._driver.arrays
-        count = run.counts[R.EVENTS]
+        count = run.registers.events
         fired = (plan.guards[gate - len(plan.clocks)] for gate in run.guards.log_gates[:count].tolist())
         times = run.guards.log_times[:count].tolist()
         return self._earlier_events + [
@@ -264,12 +264,12 @@ class Simulation:
     def _result(self, status: str, share: bool = False) -> Result:
         driver = self._driver
         run, plan = driver.arrays, driver.plan
-        n, now = run.counts, run.reals[R.NOW]
-        times, rows = run.recorder.times[: n[R.ROWS]].copy(), run.recorder.rows[: n[R.ROWS]]
-        if not n[R.GRID] and status == "finished":
+        r, now = run.registers, run.registers.now
+        times, rows = run.recorder.times[: r.rows].copy(), run.recorder.rows[: r.rows]
+        if not r.has_grid and status == "finished":
             # The last instant may be a tick that is the end only to rounding.
             times[times == now] = self._t
-        if n[R.GRID] and n[R.ENDING] and n[R.ROWS] == n[R.FIRST_ROW]:
+        if r.has_grid and r.terminating_guard and r.rows == r.first_row:
             times, rows = np.append(times, now), np.vstack([rows, run.interpreter.memory[driver.columns]])
         column = {index: number for number, index in enumerate(driver.columns)}
         signals = {

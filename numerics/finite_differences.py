@@ -50,6 +50,11 @@ def jacobian(
     return np.column_stack(found)
 
 
+def forward_jacobian(function: Callable[[Array], Array], x: Array, value: Array, step: float) -> Array:
+    """The Jacobian at `x`, where the function has this `value`, by forward differences of a given `step`."""
+    return np.column_stack([function(x + shift) - value for shift in step * np.eye(x.size)]) / step
+
+
 _SHORT = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
 _LONG = (1e-1, 1e-2, 1e-3, 1e-4)
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..numerics import matrices
+from ..numerics.vectors import norm
 from ..problems import VI
 from ..problems._geometry import Geometry
 from ..problems._sets import checked_parameter
@@ -16,7 +17,6 @@ from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError, SolverError
 from ..runtime.signatures import strict
 from ._exact import Exact
-from ._flows.integration import length
 from ._flows.multipliers import RecursiveFlow
 from ._flows.projected import ProjectedFlow
 from ._flows.safe import SafeFlow
@@ -137,7 +137,7 @@ class Certificates:
         error of integration.
         """
         accuracy, rate = checks.positive(accuracy, "time_needed: accuracy"), self.contraction_rate()
-        speed = length(self._solver.field(x0, p=self._p))
+        speed = norm(self._solver.field(x0, p=self._p))
         return math.log(max(1.0, speed / (rate * accuracy))) / rate
 
     @strict
@@ -146,7 +146,7 @@ class Certificates:
         factor = (1 + self.ell) / self._strong()
         geometry, point, F = self._at(x)
         with np.errstate(all="ignore"):
-            return factor * length(point - geometry.nearest(point - F))
+            return factor * norm(point - geometry.nearest(point - F))
 
     @cached_property
     def _spectrum(self) -> tuple[float, float]:
@@ -219,7 +219,7 @@ class Certificates:
             _require(self.mu >= 0, f"a monotone F, but mu = {self.mu:.6g}.")
         if "_solution" not in vars(self):
             self._solution = Exact(self._problem, qp=self._flow(SafeFlow)._qp).solve(x, p=self._p)
-        return length(x - self._solution.x) ** 2 / 2, self._solution
+        return norm(x - self._solution.x) ** 2 / 2, self._solution
 
     @strict
     def V(self, x: ArrayLike) -> float:

@@ -117,11 +117,11 @@ class _Segment(Trunk):
         self.signal, self.contacts = signal, contacts
         self.onward: _Segment | None = None
 
-    def must_precede(self, other: "_Run") -> bool:
+    def must_precede(self, other: "_Segment") -> bool:
         """Whether this trunk must stand to the left, lest two level wires overlap."""
         return any(abs(a - b) < _CLEAR for a in self.left for b in other.right)
 
-    def meets(self, other: "_Run") -> bool:
+    def meets(self, other: "_Segment") -> bool:
         return self.top < other.bottom + _TRACK and other.top < self.bottom + _TRACK
 
 

@@ -29,38 +29,37 @@ def _indices(values: Any) -> np.ndarray:
 def allocate(plan: Plan, linear: LTISubsystem, columns: list[int], settings: Settings, t: float) -> Context:
     """A run that is about to begin at time `t`."""
     memory, count = plan.initial_memory(), plan.layout.states
-    r, n = [0.0] * R.REALS, [0] * R.COUNTS
-    r[R.NOW], r[R.ORIGIN], r[R.NEXT_BREAK], r[R.WINDOW] = t, settings.t_start, -np.inf, np.inf
-    r[R.RTOL], r[R.ATOL], r[R.WINDOW_END] = (
-        LOCAL_TOLERANCE_FACTOR * settings.rtol,
-        LOCAL_TOLERANCE_FACTOR * settings.atol,
-        np.nan,
+    r = R.Registers(
+        now=t,
+        t_start=settings.t_start,
+        rtol=LOCAL_TOLERANCE_FACTOR * settings.rtol,
+        atol=LOCAL_TOLERANCE_FACTOR * settings.atol,
+        step_size=settings.step or 0.0,
+        exact_norm=linear.norm(),
     )
-    r[R.LENGTH], r[R.EXACT_NORM] = settings.step or 0.0, linear.norm()
     if len(linear.states) == count:
-        n[R.MODE] = R.EXACT if count else R.STATELESS
+        r.mode = R.EXACT if count else R.STATELESS
     else:
         explicit = R.ADAPTIVE if settings.method in ("auto", "rk45") else R.STIFF
-        n[R.MODE] = R.FIXED if settings.method in FIXED_STEP else explicit
-    r[R.FINENESS] = SMALLEST_ATOL_SCALE if n[R.MODE] in (R.ADAPTIVE, R.STIFF) else 1.0
-    n[R.GRID] = settings.dt is not None or settings.t_eval is not None
-    n[R.NEEDS_LEFT] = bool(plan.latches or plan.delays or not n[R.GRID])
-    n[R.MOVING_BREAKS] = any(call.u or call.x for call in plan.next_times)
-    n[R.PROJECTS] = bool(plan.projections)
-    n[R.SCANS] = bool(plan.delays) or any(plan.varies(watched.call) for watched in plan.guards)
+        r.mode = R.FIXED if settings.method in FIXED_STEP else explicit
+    r.atol_scale = SMALLEST_ATOL_SCALE if r.mode in (R.ADAPTIVE, R.STIFF) else 1.0
+    r.has_grid = settings.dt is not None or settings.t_eval is not None
+    r.needs_left_limit = bool(plan.latches or plan.delays or not r.has_grid)
+    r.has_variable_breakpoints = any(call.u or call.x for call in plan.next_times)
+    r.has_projection = bool(plan.projections)
+    r.has_zero_crossings = bool(plan.delays) or any(plan.varies(watched.call) for watched in plan.guards)
 
     clocks = [_clock_from(t, *clock) for clock in plan.clocks]
-    r[R.NEXT_TICK] = min((clock[TIME] for clock in clocks), default=np.inf)
+    r.next_tick = min((clock[TIME] for clock in clocks), default=np.inf)
     gates = np.zeros(len(plan.clocks) + len(plan.guards), np.int64)
     held = [plan.varying.isdisjoint(delay.source) for delay in plan.delays]
     size, reads = len(linear.states), len(linear.reads)
     cached = max(4, min(64, 2**22 // (1 + size * reads)))
     return Context(
         r,
-        n,
         Interpreter(memory, gates, _indices([]), np.zeros(0), np.zeros(0)),
         make_history([delay.time for delay in plan.delays], [delay.target for delay in plan.delays], held),
-        _stepper(plan, settings.method, r[R.ATOL] * r[R.FINENESS])._replace(end=memory[:count]),
+        _stepper(plan, settings.method, r.atol * r.atol_scale)._replace(end=memory[:count]),
         TransitionCache(
             _indices(linear.states),
             _indices(linear.reads),
@@ -145,7 +144,7 @@ def with_rows(run: Context, needed: int) -> Context:
     columns, times, rows = run.recorder
     if needed <= len(times):
         return run
-    used, size = run.counts[R.ROWS], max(needed, 3 * len(times) // 2)
+    used, size = run.registers.rows, max(needed, 3 * len(times) // 2)
     return run._replace(
         recorder=Recorder(columns, _lengthened(times, used, size), _lengthened(rows, used, size))
     )
@@ -153,13 +152,13 @@ def with_rows(run: Context, needed: int) -> Context:
 
 def with_room(run: Context) -> Context:
     """The run, with room for more events and more history."""
-    g, used = run.guards, run.counts[R.EVENTS]
+    g, used = run.guards, run.registers.events
     if used + 2 * g.sides.size > len(g.log_times):
         size = 2 * used + 4 * g.sides.size + 64
         g = g._replace(
             log_times=_lengthened(g.log_times, used, size), log_gates=_lengthened(g.log_gates, used, size)
         )
-    history = doubled(run.history) if is_full(run.history, run.reals[R.NOW]) else run.history
+    history = doubled(run.history) if is_full(run.history, run.registers.now) else run.history
     return run._replace(guards=g, history=history)
 
 
@@ -167,8 +166,7 @@ def for_machine_code(run: Context) -> Context:
     """The same run, with arrays in place of its lists."""
     clocks = np.array(run.clocks, float).reshape(-1, CLOCK_COLUMNS)
     return run._replace(
-        reals=np.array(run.reals, float),
-        counts=_indices(run.counts),
+        registers=R.as_struct(run.registers),
         clocks=clocks,
         stepper=with_arrays(run.stepper),
     )

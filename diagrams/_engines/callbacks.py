@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...numerics.ode.implicit import StiffMethod
-from ...numerics.ode.runge_kutta import STABILITY_LIMIT
 from ...numerics.ode.stall_detection import StallDetector
+from ...numerics.ode.step_control import STABILITY_LIMIT
 from ...runtime.checks import Array
 from ...runtime.errors import ZenoError
 from .._planning.lti_subsystem import LTISubsystem
@@ -65,8 +65,8 @@ class Callbacks:
         return run.derivatives.copy()
 
     def _stiff_step(self, t: float) -> int:
-        r, n, s = self.arrays.reals, self.arrays.counts, self.arrays.stepper
-        if n[R.FRESH] or self._stiff is None:
+        r, s = self.arrays.registers, self.arrays.stepper
+        if r.needs_restart or self._stiff is None:
             if self._pattern is None and s.end.size > 50:
                 self._pattern = self.programs.plan.state_pattern()
             method = "radau" if self._method == "auto" else self._method
@@ -77,49 +77,49 @@ class Callbacks:
                 self.derivative,
                 t,
                 s.stages[0],
-                r[R.STOP],
-                rtol=r[R.RTOL] / margin,
+                r.stop,
+                rtol=r.rtol / margin,
                 atol=s.atol / margin,
-                max_step=r[R.REACH],
-                first_step=min(r[R.LENGTH], r[R.STOP] - t),
+                max_step=r.max_step,
+                first_step=min(r.step_size, r.stop - t),
                 jac_sparsity=self._pattern,
             )
-            n[R.FRESH] = 0
+            r.needs_restart = False
         end = self._stiff.step(s)
         if end is None:
-            r[R.STEP_END] = t + r[R.LENGTH]
+            r.step_end = t + r.step_size
             return R.STEP_FAILED
         s.stages[0] = s.end
-        r[R.STEP_END] = end
-        if end < r[R.STOP]:
-            r[R.LENGTH] = end - t
+        r.step_end = end
+        if end < r.stop:
+            r.step_size = end - t
         # Steps that an explicit method could take as well are cheaper there.
         easy = self._method == "auto" and (end - t) * self._stiff.fastest_rate() < STABILITY_LIMIT
         self._easy_steps = self._easy_steps + 1 if easy else 0
         if self._easy_steps >= 20:
-            n[R.MODE], n[R.FRESH], n[R.ATTEMPTS], self._easy_steps = R.ADAPTIVE, 1, 0, 0
+            r.mode, r.needs_restart, r.attempts, self._easy_steps = R.ADAPTIVE, True, 0, 0
         return R.RUNNING
 
     def _review(self, t: float) -> None:
         """Many steps have not reached the stop. If many more would be needed, find out why."""
-        r, n, s = self.arrays.reals, self.arrays.counts, self.arrays.stepper
+        r, s = self.arrays.registers, self.arrays.stepper
         x = s.stages[0].copy()
         self._refuse_to_crawl(t)
-        remaining = (r[R.STOP] - t) / r[R.LENGTH]
+        remaining = (r.stop - t) / r.step_size
         if remaining < 2 * REVIEW_EVERY + x.size:
             return
-        if r[R.FINENESS] < 1.0 and remaining > 1e5 and n[R.STIFF_STEPS] < 10:
+        if r.atol_scale < 1.0 and remaining > 1e5 and r.stiff_steps < 10:
             # The states may be nothing but rounding, or be held at a jump. The next review will tell.
             set_atol_scale(self.arrays, 1.0)
             return
         if remaining > 20 * REVIEW_EVERY and (error := self.chatter(t, x)):
             raise error
-        if self._method == "auto" and n[R.MODE] == R.ADAPTIVE and n[R.STIFF_STEPS] >= 10:
-            n[R.MODE], self._stiff = R.STIFF, None
+        if self._method == "auto" and r.mode == R.ADAPTIVE and r.stiff_steps >= 10:
+            r.mode, self._stiff = R.STIFF, None
 
     def chatter(self, t: float, x: Array) -> ZenoError | None:
         """The report, if the state `x` slides along a jump of its derivative."""
-        sliding = self._sliding_state(t, x, self.arrays.reals[R.LENGTH])
+        sliding = self._sliding_state(t, x, self.arrays.registers.step_size)
         self.arrays.stepper.end[:] = x
         if sliding is None:
             return None
@@ -132,11 +132,12 @@ class Callbacks:
         )
 
     def _refuse_to_crawl(self, t: float) -> None:
-        if self._stalls.is_hopeless(t, self.arrays.reals[R.TARGET], REVIEW_EVERY):
+        if self._stalls.is_hopeless(t, self.arrays.registers.target, REVIEW_EVERY):
             path = self.programs.plan.owner(self.fastest_state())
             raise ZenoError(
-                f"{path} holds the run back at t = {t:.9g}: its steps have shrunk to {self._pace.step:.2g}. "
-                "It may chatter, or be near a singularity. Smooth its jumps, or raise max_ticks= to go on.",
+                f"{path} holds the run back at t = {t:.9g}: its steps have shrunk to "
+                f"{self._stalls.step:.2g}. It may chatter, or be near a singularity. Smooth its jumps, or "
+                "raise max_ticks= to go on.",
                 path,
                 t,
             )
@@ -147,11 +148,11 @@ class Callbacks:
         return int(np.nan_to_num(np.abs(slope) / self._tolerances(x), nan=np.inf).argmax())
 
     def _tolerances(self, x: Array) -> Array:
-        return self.arrays.stepper.atol + self.arrays.reals[R.RTOL] * np.abs(x)
+        return self.arrays.stepper.atol + self.arrays.registers.rtol * np.abs(x)
 
     def _sliding_state(self, t: float, x: Array, h: float) -> int | None:
         """A state whose derivative jumps just ahead, on a surface that attracts from both sides."""
-        r, scale = self.arrays.reals, self._tolerances(x)
+        r, scale = self.arrays.registers, self._tolerances(x)
         heading = self.derivative(t, x)
 
         def apart(a: Array, b: Array) -> float:
@@ -161,7 +162,7 @@ class Callbacks:
             return self.derivative(t + s, x + s * heading)
 
         # Look ahead by some steps, and at least until the state has moved by its tolerance.
-        h = min(max(h, 1 / (apart(heading, 0 * heading) + 1e-300)), r[R.REACH] / 16, (r[R.STOP] - t) / 16)
+        h = min(max(h, 1 / (apart(heading, 0 * heading) + 1e-300)), r.max_step / 16, (r.stop - t) / 16)
         near, far = 0.0, 16 * h
         at_near, at_far = heading, ahead(far)
         jump = apart(at_near, at_far)

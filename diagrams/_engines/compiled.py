@@ -19,8 +19,11 @@ from .._planning.plan import Plan
 from .._planning.programs import Programs
 from .._scheduler import registers as R
 from .._scheduler.context import Context, Interpreter
+from .._scheduler.delays import add_discontinuity, is_full, next_discontinuity
+from .._scheduler.events import check_jumps
 from .._scheduler.interpreter import IN_PYTHON, KERNEL, LINEAR, CallbackFailed
 from .._scheduler.loop import advance
+from .._scheduler.zero_crossings import scan
 from .allocation import for_machine_code
 from .callbacks import Callbacks
 from .kernels import Kernel, kernel_of
@@ -39,13 +42,20 @@ def _unreachable(*_: Any) -> int:
     return 0
 
 
-def _without(*names: str) -> Any:
-    scope = advance.__globals__ | dict.fromkeys(names, _unreachable)
-    return types.FunctionType(advance.__code__, scope)
+def _without(*unused: Any) -> Any:
+    """A copy of `advance` and its phases, in which the `unused` functions are stubs."""
+    scope = dict(advance.__globals__)
+    for name, value in advance.__globals__.items():
+        if any(value is function for function in unused):
+            scope[name] = _unreachable
+        elif isinstance(value, types.FunctionType) and value.__globals__ is advance.__globals__:
+            scope[name] = types.FunctionType(value.__code__, scope)
+            scope[name].__dict__.update(value.__dict__)
+    return scope[advance.__name__]
 
 
 # Guards and delays are half of the scheduler's code. A diagram that has neither need not wait for them.
-_advance_plainly = _without("scan", "check_jumps", "is_full", "add_discontinuity", "next_discontinuity")
+_advance_plainly = _without(scan, check_jumps, is_full, add_discontinuity, next_discontinuity)
 
 _entries: dict[Any, Any] = {}
 
@@ -141,6 +151,7 @@ class CompiledEngine:
 
     def __init__(self, host: Callbacks, kernels: dict[int, tuple[int, np.ndarray]]) -> None:
         self._kernels, host.arrays = kernels, for_machine_code(host.arrays)
+        self._registers = R.as_record(host.arrays.registers)
         self._scheduler = _scheduler_for(host.programs.plan)
         self._calls: list[Call] = []
         self._data: list[np.ndarray] = []
@@ -202,7 +213,7 @@ class CompiledEngine:
         return LINEAR, [self._keep(values), *call.writes, *terms, *indices]
 
     def advance(self, arrays: Context) -> int:
-        run = arrays._replace(interpreter=self._interpreter)
+        run = arrays._replace(interpreter=self._interpreter, registers=self._registers)
         if self._scheduler not in _entries:
             import numba
 

@@ -22,12 +22,12 @@ def guard_of(host: Callbacks, element: int) -> Watched:
 def explain(host: Callbacks, status: int, before: Array) -> SimulationError:
     """The error for a status of the scheduler. `before` is a memory of this run in which all is finite."""
     run = host.arrays
-    t = float(run.reals[R.NOW])
+    t = float(run.registers.now)
     if status == R.STEP_FAILED:
         return _failed_step(host, t)
     if status == R.NOT_FINITE:
-        return _not_finite(host, float(run.reals[R.WINDOW_END]), before)
-    path, guard = guard_of(host, run.counts[R.CULPRIT])[:2]
+        return _not_finite(host, float(run.registers.window_end), before)
+    path, guard = guard_of(host, run.registers.failing_guard)[:2]
     if status == R.ZENO:
         return ZenoError(
             f"{path} shows Zeno behaviour at t = {t:.9g}: its events {guard.name!r} come ever faster, "
@@ -71,7 +71,7 @@ def _trace(host: Callbacks, program: int, t: float) -> SimulationError | None:
 
 
 def _not_finite(host: Callbacks, t: float, before: Array) -> SimulationError:
-    plan, memory, n = host.programs.plan, host.arrays.interpreter.memory, host.arrays.counts
+    plan, memory, r = host.programs.plan, host.arrays.interpreter.memory, host.arrays.registers
     broken = memory.copy()
     for path in plan.equations:
         state = memory[plan.layout.state(path)]
@@ -84,9 +84,9 @@ def _not_finite(host: Callbacks, t: float, before: Array) -> SimulationError:
             )
     # A fused product spreads one NaN over all its results, and a mode may read its own.
     memory[:] = np.where(np.isfinite(memory), memory, before)
-    ticking = n[R.TICKING] if n[R.PHASE] == R.EVENT_ITERATION else 0
+    ticking = r.ticking if r.phase == R.EVENT_ITERATION else 0
     at_instant = R.ALL_TICK if ticking == len(plan.clocks) else R.SOME_TICK if ticking else R.NO_TICK
-    for program in (at_instant,) if n[R.PHASE] == R.EVENT_ITERATION else (R.LEFT, R.WATCH):
+    for program in (at_instant,) if r.phase == R.EVENT_ITERATION else (R.LEFT, R.WATCH):
         if error := _trace(host, program, t):
             return error
     path = plan.owner(int(np.nan_to_num(np.abs(broken[: plan.layout.one]), nan=np.inf).argmax()))
@@ -94,7 +94,7 @@ def _not_finite(host: Callbacks, t: float, before: Array) -> SimulationError:
 
 
 def _failed_step(host: Callbacks, t: float) -> SimulationError:
-    r, s = host.arrays.reals, host.arrays.stepper
+    r, s = host.arrays.registers, host.arrays.stepper
     errors: list[SimulationError | None] = []
 
     def traced(_: None, time: float, x: Array, out: Array) -> None:
@@ -105,14 +105,14 @@ def _failed_step(host: Callbacks, t: float) -> SimulationError:
     x = s.stages[0].copy()
     traced(None, t, x, s.stages[1])
     fastest = host.fastest_state()
-    try_step(traced, None, s, t, r[R.STEP_END] - t, r[R.RTOL])
+    try_step(traced, None, s, t, r.step_end - t, r.rtol)
     path = host.programs.plan.owner(fastest)
     # Far from time 0, even the shortest step can be too long for a fast but stable state.
-    coarse = abs(r[R.ORIGIN]) > 100 * (t - r[R.ORIGIN]) and t > r[R.ORIGIN]
+    coarse = abs(r.t_start) > 100 * (t - r.t_start) and t > r.t_start
     late = " If it is only fast, floats may be too coarse at this time: start nearer 0." if coarse else ""
     if error := next(filter(None, errors), None):
         return SimulationError(f"{error}{late}", error.block, error.t)
-    if host.arrays.counts[R.MODE] == R.FIXED:
+    if host.arrays.registers.mode == R.FIXED:
         return SimulationError(
             f"the state of {path} overflows at t = {t:.9g}. Use a shorter step. {_BLOW_UP}", path, t
         )

@@ -74,10 +74,10 @@ class Driver:
 
     def prepare(self, target: float) -> None:
         """Check an advance to `target`, and make it ready. An error here leaves the run as it was."""
-        n = self.arrays.counts
-        self.time_scales.check(self.arrays.reals[R.NOW], target)
-        if n[R.GRID]:
-            first = n[R.FIRST_ROW] if n[R.PHASE] == R.EVENT_ITERATION else n[R.ROWS]
+        r = self.arrays.registers
+        self.time_scales.check(self.arrays.registers.now, target)
+        if r.has_grid:
+            first = r.first_row if r.phase == R.EVENT_ITERATION else r.rows
             grid = self.time_scales.grid(first, target)
             self.host.arrays = with_rows(self.arrays, first + grid.size + 1)
             times = self.arrays.recorder.times
@@ -85,7 +85,7 @@ class Driver:
         self.time_scales.aim(self.arrays, target)
         if self.settings.engine == "compiled" and self._compiler and not self._compiled:
             self._compiled = self._compiler.build(self.host)
-        self.arrays.counts[R.ENDING] = 0
+        self.arrays.registers.terminating_guard = 0
 
     def run(self) -> str:
         """Go to the target. Returns "finished", "stopped" or "interrupted", always at an instant."""
@@ -93,9 +93,9 @@ class Driver:
         with deferred_interrupt(self._interrupt), np.errstate(all="ignore"):
             status = self._run_in_slices()
             if status == R.ENDED:
-                path, guard = guard_of(self.host, self.arrays.counts[R.ENDING] - 1)[:2]
+                path, guard = guard_of(self.host, self.arrays.registers.terminating_guard - 1)[:2]
                 if guard.failure:
-                    t = float(self.arrays.reals[R.NOW])
+                    t = float(self.arrays.registers.now)
                     raise SimulationError(f"{path} failed at t = {t:.9g}: {guard.failure}", path, t)
             elif status != R.REACHED:
                 raise explain(self.host, status, self._initial)
@@ -103,10 +103,10 @@ class Driver:
 
     def _interrupt(self) -> None:
         self._interrupted = True
-        self.arrays.counts[R.BUDGET] = 0
+        self.arrays.registers.budget = 0
 
     def _run_in_slices(self) -> int:
-        began, t_from, budget = time.perf_counter(), self.arrays.reals[R.NOW], 64
+        began, t_from, budget = time.perf_counter(), self.arrays.registers.now, 64
         # The engine is chosen after fixed numbers of passes, so that the choice does not depend on a timer.
         passes = review = 0
         bar: Any = None
@@ -117,14 +117,14 @@ class Driver:
                 elif self._undecided and passes >= review:
                     review = 2 * passes + 128
                     self._consider_compiling()
-                r, n = self.arrays.reals, self.arrays.counts
-                n[R.BUDGET] = given = (
+                r = self.arrays.registers
+                r.budget = given = (
                     min(budget, review - passes) if self._undecided and not self._interrupted else budget
                 )
                 started = time.perf_counter()
                 status = self._advance()
                 finished = time.perf_counter()
-                passes += given - n[R.BUDGET]
+                passes += given - r.budget
                 if status == R.FULL:
                     self._make_room()
                 elif status != R.PAUSED:
@@ -133,10 +133,10 @@ class Driver:
                     budget = max(1, min(16 * budget, int(given * _SLICE / max(finished - started, 1e-6))))
                 if bar is None and finished - began > _BAR_AFTER:
                     shape = "{percentage:3.0f}%|{bar}| t = {n:.6g} of {total:.6g} [{elapsed}<{remaining}]"
-                    bar = progress_bar(self.settings.progress, total=r[R.TARGET] - t_from, bar_format=shape)
+                    bar = progress_bar(self.settings.progress, total=r.target - t_from, bar_format=shape)
                     began = np.inf
                 if bar is not None:
-                    bar.update(r[R.NOW] - t_from - bar.n)
+                    bar.update(r.now - t_from - bar.r)
         finally:
             if bar is not None:
                 bar.close()
@@ -150,19 +150,19 @@ class Driver:
 
     def _aim_at_now(self) -> None:
         """Make the present time an instant, and the target."""
-        r, n = self.arrays.reals, self.arrays.counts
-        r[R.TARGET] = r[R.NOW]
-        if n[R.PHASE] == R.INTEGRATE:
-            n[R.PHASE] = R.LEFT_LIMIT
-            if not n[R.GRID] and self.arrays.recorder.times[n[R.ROWS] - 1] == r[R.NOW]:
-                n[R.ROWS] -= 1
+        r = self.arrays.registers
+        r.target = r.now
+        if r.phase == R.INTEGRATE:
+            r.phase = R.LEFT_LIMIT
+            if not r.has_grid and self.arrays.recorder.times[r.rows - 1] == r.now:
+                r.rows -= 1
 
     def _make_room(self) -> None:
-        n = self.arrays.counts
+        r = self.arrays.registers
         self.host.arrays = with_room(self.arrays)
-        if not n[R.GRID]:
-            self.time_scales.check_rows(n[R.ROWS])
-            self.host.arrays = with_rows(self.arrays, max(n[R.ROWS] + ROOM, 4 * ROOM))
+        if not r.has_grid:
+            self.time_scales.check_rows(r.rows)
+            self.host.arrays = with_rows(self.arrays, max(r.rows + ROOM, 4 * ROOM))
 
     def _consider_compiling(self) -> None:
         seconds = self.time_scales.python_seconds(self.arrays)

@@ -28,10 +28,10 @@ def transfer_state(old: Driver, new: Driver) -> None:
     for key, indices in after.items():
         if len(before.get(key, ())) == len(indices):
             target.interpreter.memory[indices] = source.interpreter.memory[before[key]]
-    for register in (R.LENGTH, R.WINDOW, R.SKEW):
-        target.reals[register] = float(source.reals[register])
-    if target.reals[R.FINENESS] < 1.0:
-        set_atol_scale(target, float(source.reals[R.FINENESS]))
+    was, r = source.registers, target.registers
+    r.step_size, r.window, r.time_residual = was.step_size, was.window, was.time_residual
+    if r.atol_scale < 1.0:
+        set_atol_scale(target, float(was.atol_scale))
     _carry_states(old, new)
     _transfer_guards(old, new)
     _transfer_rows(old, new)
@@ -39,19 +39,17 @@ def transfer_state(old: Driver, new: Driver) -> None:
     history = copy.deepcopy(source.history)
     history.table[:, : R.CURSOR] = target.history.table[:, : R.CURSOR]
     new.host.arrays = new.arrays._replace(history=history)
-    carried = [R.ROWS, R.FIRST_ROW, R.GENERATION]
+    r.rows, r.first_row, r.discontinuity_order = was.rows, was.first_row, was.discontinuity_order
     if np.array_equal(old.host.linear.generator, new.host.linear.generator):
         # With the same matrices a copy goes on exactly as its original does.
         target.exact.lengths[:], target.exact.matrices[:] = source.exact.lengths, source.exact.matrices
-        carried += [R.LAST_HIT, R.NEXT_SLOT]
-    if {source.counts[R.MODE], target.counts[R.MODE]} == {R.ADAPTIVE, R.STIFF}:
-        carried.append(R.MODE)
-    for register in carried:
-        target.counts[register] = int(source.counts[register])
+        r.last_cache_slot, r.next_cache_slot = was.last_cache_slot, was.next_cache_slot
+    if {was.mode, r.mode} == {R.ADAPTIVE, R.STIFF}:
+        r.mode = was.mode
 
-    ticking = [clock[TIME] <= just_after(target.reals[R.NOW]) for clock in target.clocks]
+    ticking = [clock[TIME] <= just_after(r.now) for clock in target.clocks]
     target.interpreter.gates[: len(ticking)] = ticking
-    target.counts[R.TICKING], target.counts[R.PHASE] = sum(ticking), R.EVENT_ITERATION
+    r.ticking, r.phase = sum(ticking), R.EVENT_ITERATION
 
 
 def _carry_states(old: Driver, new: Driver) -> None:
@@ -80,7 +78,7 @@ def _transfer_guards(old: Driver, new: Driver) -> None:
 
 
 def _transfer_rows(old: Driver, new: Driver) -> None:
-    source, rows = old.arrays, old.arrays.counts[R.ROWS]
+    source, rows = old.arrays, old.arrays.registers.rows
     new.host.arrays = target = with_rows(new.arrays, rows + 1)
     # The layout gives out places in the order of the ports, so equal widths mean the same order of columns.
     target.recorder.times[:rows], target.recorder.rows[:rows] = (

@@ -76,9 +76,10 @@ class TimeScales:
                 f"{what} is {interval:g}, too short for floats to tell its ticks apart near t = {target:g}. "
                 f"Lengthen it, or count time from nearer the start."
             )
-        if self._min_breakpoint_gap[0] < 4 * ROUNDING * max(abs(now), abs(target)):
+        gap, path = self._min_breakpoint_gap
+        if gap < 4 * ROUNDING * max(abs(now), abs(target)):
             raise ArgumentError(
-                f"{self._briefest[1]} has jumps {self._briefest[0]:g} apart, too close for floats to tell "
+                f"{path} has jumps {gap:g} apart, too close for floats to tell "
                 f"near t = {target:g}. Part them, or count time from nearer the start."
             )
         if settings.t_eval is not None:
@@ -110,45 +111,43 @@ class TimeScales:
 
     def aim(self, run: Context, target: float) -> None:
         """Set the registers for an advance to `target`."""
-        r, n, settings = run.reals, run.counts, self._settings
+        r, settings = run.registers, self._settings
         span, floor = (
             target - settings.t_start,
-            max(1024 * ROUNDING * max(abs(target), abs(r[R.NOW])), 1e-300),
+            max(1024 * ROUNDING * max(abs(target), abs(r.now)), 1e-300),
         )
         longest = settings.max_step or span / (1000 if self._unknown_breakpoints else 100)
         longest = min(max(min(longest, span, self._stepped_cycle / 2), floor), self._lag)
-        r[R.TARGET], r[R.SLACK], r[R.LONGEST_WINDOW], r[R.SPACING] = (
+        r.target, r.grid_tolerance, r.max_window, r.plot_spacing = (
             target,
             self._slack(target),
             longest,
             np.inf,
         )
-        if self._plotted and not n[R.GRID]:
+        if self._plotted and not r.has_grid:
             fine = max(self._cycle / _POINTS_PER_CYCLE, span / _MOST_PLOT_POINTS)
-            r[R.SPACING] = max(min(span / _PLOT_POINTS, fine), floor)
-        r[R.EXACT_REACH] = max(100 / self._growth, floor) if self._growth else np.inf
+            r.plot_spacing = max(min(span / _PLOT_POINTS, fine), floor)
+        r.max_exact_step = max(100 / self._growth, floor) if self._growth else np.inf
         # A fast transient could come and go between the first two samples of a long window.
-        r[R.FIRST_WINDOW] = (
-            max(8 / self._fastest, floor) if self._fastest and n[R.MODE] == R.EXACT else np.inf
-        )
-        if n[R.MODE] <= R.EXACT:
-            r[R.REACH] = min(r[R.EXACT_REACH], MOST_PIECES * r[R.SPACING])
+        r.first_window = max(8 / self._fastest, floor) if self._fastest and r.mode == R.EXACT else np.inf
+        if r.mode <= R.EXACT:
+            r.max_step = min(r.max_exact_step, MOST_PIECES * r.plot_spacing)
         else:
-            r[R.REACH] = self._lag if n[R.MODE] == R.FIXED else longest
+            r.max_step = self._lag if r.mode == R.FIXED else longest
 
     def python_seconds(self, run: Context) -> float:
         """A forecast of the time that the Python engine needs to reach the target.
 
         It rests on counts and not on a timer, so that equal runs choose the same engine.
         """
-        r, n, plan = run.reals, run.counts, self._plan
+        r, plan = run.registers, self._plan
         instant = 8 + len(plan.outputs) + len(plan.updates)
         step = 30 + 6 * (len(plan.between) + 2 * len(plan.derivatives))
         window = 60 + 7 * (len(plan.between) + len(plan.watches))
         row = 6 + len(plan.between)
-        done = n[R.INSTANTS] * instant + n[R.STEPS] * step + n[R.WINDOWS] * window + n[R.ROWS] * row
-        past, left = r[R.NOW] - r[R.ORIGIN], r[R.TARGET] - r[R.NOW]
-        each = instant + step * (n[R.MODE] in (R.ADAPTIVE, R.FIXED)) + window * n[R.SCANS]
+        done = r.instants * instant + r.steps * step + r.windows * window + r.rows * row
+        past, left = r.now - r.t_start, r.target - r.now
+        each = instant + step * (r.mode in (R.ADAPTIVE, R.FIXED)) + window * r.has_zero_crossings
         known = left / self._shortest[0] * each
         if self._spacing < self._tick and math.isfinite(self._spacing):
             known += min(left / self._spacing, len(run.recorder.times)) * row

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from ...numerics.ode.runge_kutta import Stepper
 from ...runtime.checks import Array
+from .registers import Registers
 
 Numbers = Any
 """An array read by the element. The Python engine gets a list or a memoryview: they are faster."""
@@ -69,8 +70,9 @@ class Recorder(NamedTuple):
 
 
 class Context(NamedTuple):
-    reals: Numbers
-    counts: Numbers
+    """All that changes during a run."""
+
+    registers: Registers
     interpreter: Interpreter
     history: History
     stepper: Stepper  # its `end` is the view of the continuous states in the memory

@@ -13,6 +13,7 @@ from ...runtime.checks import Array
 from ...runtime.jit import compiled_as
 from . import registers as R
 from .context import Guards, Numbers
+from .registers import Registers
 
 # The last two terms also stand for what the series leaves out.
 _REACH = np.array([0.0] + [1.0] * (TERMS - 3) + [5.0, 5.0])
@@ -51,26 +52,26 @@ def fires_from(direction: int, side: float) -> bool:
     return direction * side <= 0.0
 
 
-def fire(g: Guards, gates: Numbers, n: Numbers, i: int, t: float) -> None:
+def fire(g: Guards, gates: Numbers, r: Registers, i: int, t: float) -> None:
     """Log a guard and open its gate."""
     gate = g.traits[R.GATE, i]
     if not gates[gate]:
         gates[gate] = 1
-        g.log_times[n[R.EVENTS]], g.log_gates[n[R.EVENTS]] = t, gate
-        n[R.EVENTS] += 1
+        g.log_times[r.events], g.log_gates[r.events] = t, gate
+        r.events += 1
     # A failure outranks a stop.
-    if g.traits[R.ENDS, i] > (g.traits[R.ENDS, n[R.ENDING] - 1] if n[R.ENDING] else 0):
-        n[R.ENDING] = i + 1
-    g.record[R.FIRED_AT, i], g.record[R.FIRED_ROUND, i] = t, n[R.ROUNDS]
+    if g.traits[R.ENDS, i] > (g.traits[R.ENDS, r.terminating_guard - 1] if r.terminating_guard else 0):
+        r.terminating_guard = i + 1
+    g.record[R.FIRED_AT, i], g.record[R.FIRED_ROUND, i] = t, r.rounds
 
 
-def check_zeno(g: Guards, r: Numbers, i: int, t: float) -> int:
+def check_zeno(g: Guards, r: Registers, i: int, t: float) -> int:
     """Note the gap since a guard last fired. Returns `ZENO` or `CHATTER` if time can no longer advance."""
     record = g.record
     gap = t - record[R.FIRED_AT, i]
     if g.traits[R.KIND, i] >= R.KINK or gap == np.inf:
         return R.RUNNING
-    elapsed = max(t - r[R.ORIGIN], 1e-3 * (r[R.TARGET] - r[R.ORIGIN]))
+    elapsed = max(t - r.t_start, 1e-3 * (r.target - r.t_start))
     close = gap < max(_CLOSE * elapsed, 64 * ROUNDING * abs(t))
     record[R.CLOSE_GAPS, i] = record[R.CLOSE_GAPS, i] + 1 if close else 0.0
     record[R.SHRINKING_GAPS, i] = record[R.SHRINKING_GAPS, i] + 1 if gap < record[R.GAP, i] else 0.0
@@ -78,13 +79,13 @@ def check_zeno(g: Guards, r: Numbers, i: int, t: float) -> int:
     lost = gap < 1e-4 * elapsed and gap**3 < record[R.TIME_ERROR, i] * record[R.GAP, i] ** 2
     record[R.GAP, i] = gap
     # The next event may come sooner still, and must not hide at the very start of a long window.
-    r[R.WINDOW] = min(r[R.WINDOW], max(2 * gap, 256 * ROUNDING * abs(t)))
+    r.window = min(r.window, max(2 * gap, 256 * ROUNDING * abs(t)))
     if (close or lost) and record[R.SHRINKING_GAPS, i] >= 3 and g.traits[R.KIND, i] == R.EDGE:
         return R.ZENO
     return R.CHATTER if record[R.CLOSE_GAPS, i] >= 8 else R.RUNNING
 
 
-def check_jumps(g: Guards, gates: Numbers, r: Numbers, n: Numbers, t: float) -> int:
+def check_jumps(g: Guards, gates: Numbers, r: Registers, t: float) -> int:
     """Fire the guards that jumped across zero at an instant. Returns `RUNNING`, `UNSETTLED` or `ZENO`."""
     traits, record, values = g.traits, g.record, g.watched[0]
     status = R.RUNNING
@@ -102,7 +103,7 @@ def check_jumps(g: Guards, gates: Numbers, r: Numbers, n: Numbers, t: float) -> 
             now = 1.0 if value > 0.0 else -1.0 if value < 0.0 else -0.5 * side
             record[R.SIDE, i] = now
             # No value precedes the first, and a guard that its own reset moves has not crossed.
-            own = just_fired and traits[R.RESETS, i] != 0 and record[R.FIRED_ROUND, i] == n[R.ROUNDS] - 1
+            own = just_fired and traits[R.RESETS, i] != 0 and record[R.FIRED_ROUND, i] == r.rounds - 1
             moved = own or before != before
             fires = (
                 kind == R.EDGE
@@ -111,14 +112,14 @@ def check_jumps(g: Guards, gates: Numbers, r: Numbers, n: Numbers, t: float) -> 
                 and fires_from(traits[R.DIRECTION, i], -now)
             )
             unsettled = fires and traits[R.RESETS, i] != 0
-            if unsettled and r[R.LOCATED_BLUR] > 0.0 and not just_fired:
+            if unsettled and r.event_time_error > 0.0 and not just_fired:
                 # A reset behind a comparator. The comparator fires twice for each, which hides the pattern.
-                record[R.TIME_ERROR, i] = r[R.LOCATED_BLUR]
+                record[R.TIME_ERROR, i] = r.event_time_error
                 if check_zeno(g, r, i, t) == R.ZENO:
-                    n[R.CULPRIT] = i
+                    r.failing_guard = i
                     return R.ZENO
         if fires:
-            fire(g, gates, n, i, t)
+            fire(g, gates, r, i, t)
         if unsettled:
-            status, n[R.CULPRIT] = R.UNSETTLED, i
+            status, r.failing_guard = R.UNSETTLED, i
     return status

@@ -3,23 +3,20 @@
 import math
 
 from ...numerics.instants import EPSILON, just_after
-from ...numerics.ode.runge_kutta import (
-    STABILITY_LIMIT,
-    accept,
-    build_dense_output,
+from ...numerics.ode.runge_kutta import accept, build_dense_output, interpolate, try_step
+from ...numerics.ode.step_control import (
     initial_step_size,
-    interpolate,
+    is_stiff_step,
     next_step_size,
-    stiffness,
-    try_step,
 )
 from ...numerics.vectors import all_finite, axpy, copy, matvec
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, out_of_line
 from . import registers as R
-from .context import Context, Interpreter, Numbers, TransitionCache
+from .context import Context, Interpreter, TransitionCache
 from .delays import evaluate
 from .interpreter import call_python
+from .registers import Registers
 from .tolerances import update_atol_scale
 
 LOCAL_TOLERANCE_FACTOR = 0.1
@@ -31,7 +28,7 @@ REVIEW_EVERY = 100
 
 @allocation_free
 def propagate(
-    m: Interpreter, exact: TransitionCache, n: Numbers, length: float, slack: float, out: Array
+    m: Interpreter, exact: TransitionCache, r: Registers, length: float, slack: float, out: Array
 ) -> float:
     """Advance ``exact.origin`` by `length` into `out`, and return by how much the advance fell short.
 
@@ -40,22 +37,22 @@ def propagate(
     `slack` the cache is left alone, and equal calls give equal results.
     """
     lengths = exact.lengths
-    slot = n[R.LAST_HIT]
+    slot = r.last_cache_slot
     if not abs(lengths[slot] - length) <= slack:
         slot = len(lengths) - 1
         if slack >= 0.0:
-            for cached in range(min(n[R.NEXT_SLOT], slot)):
+            for cached in range(min(r.next_cache_slot, slot)):
                 if abs(lengths[cached] - length) <= slack:
                     slot = cached
                     break
         if slot == len(lengths) - 1:
             if slack >= 0.0:
-                slot = n[R.NEXT_SLOT] % slot
-                n[R.NEXT_SLOT] += 1
+                slot = r.next_cache_slot % slot
+                r.next_cache_slot += 1
             lengths[slot] = length
             call_python(m, R.EXPONENTIAL, float(slot))
         if slack >= 0.0:
-            n[R.LAST_HIT] = slot
+            r.last_cache_slot = slot
     matvec(out, exact.matrices[slot], exact.origin)
     return length - lengths[slot]
 
@@ -82,25 +79,30 @@ def time_slack(start: float, end: float) -> float:
 def state_at(run: Context, t: float, cached: bool) -> float:
     """Put the continuous states at `t`, within the present step, in the memory. Returns as `propagate`."""
     out_of_line()
-    r, n, s = run.reals, run.counts, run.stepper
-    mode = n[R.MODE]
-    if t == r[R.WINDOW_END]:
+    r, s = run.registers, run.stepper
+    mode = r.mode
+    if t == r.window_end:
         copy(s.end, run.kept)
     elif mode == R.EXACT:
-        now = r[R.NOW]
-        size = abs(t - now) * r[R.EXACT_NORM]
+        now = r.now
+        size = abs(t - now) * r.exact_norm
         if not cached and size <= 1.0:
             # The search for an event asks for many lengths, each only once.
-            _sum_series(run.exact, t - now + r[R.SKEW], size, s.end)
+            _sum_series(run.exact, t - now + r.time_residual, size, s.end)
             return 0.0
         return propagate(
-            run.interpreter, run.exact, n, t - now + r[R.SKEW], time_slack(now, t) if cached else -1.0, s.end
+            run.interpreter,
+            run.exact,
+            r,
+            t - now + r.time_residual,
+            time_slack(now, t) if cached else -1.0,
+            s.end,
         )
     elif mode != R.STATELESS:
-        if t == r[R.STEP_END]:
+        if t == r.step_end:
             copy(s.end, s.stages[0])
         else:
-            interpolate(s, (t - r[R.STEP_START]) / (r[R.STEP_END] - r[R.STEP_START]), s.end)
+            interpolate(s, (t - r.step_start) / (r.step_end - r.step_start), s.end)
     return 0.0
 
 
@@ -117,56 +119,56 @@ def field(run: Context, t: float, x: Array, out: Array) -> None:
 
 def take_step(run: Context) -> int:
     """Take one step towards the stop. Its end state is then in the memory and in ``s.stages[0]``."""
-    r, n, s = run.reals, run.counts, run.stepper
-    t, stop, rtol = r[R.NOW], r[R.STOP], r[R.RTOL]
-    r[R.STEP_START] = t
-    if r[R.FINENESS] < 1.0:
+    r, s = run.registers, run.stepper
+    t, stop, rtol = r.now, r.stop, r.rtol
+    r.step_start = t
+    if r.atol_scale < 1.0:
         update_atol_scale(run)
-    if n[R.FRESH]:
+    if r.needs_restart:
         copy(s.stage_rows[0], s.end)
         field(run, t, s.end, s.stage_rows[1])
         if not all_finite(s.stage_rows[1]):
-            r[R.STEP_END] = t
+            r.step_end = t
             return R.STEP_FAILED
-        if r[R.LENGTH] == 0.0:
-            r[R.LENGTH] = initial_step_size(s, r[R.REACH], rtol)
-    if n[R.ATTEMPTS] >= REVIEW_EVERY:
+        if r.step_size == 0.0:
+            r.step_size = initial_step_size(s, r.max_step, rtol)
+    if r.attempts >= REVIEW_EVERY:
         call_python(run.interpreter, R.REVIEW, t)
-        n[R.ATTEMPTS] = n[R.STIFF_STEPS] = 0
-    if n[R.MODE] == R.STIFF:
-        n[R.ATTEMPTS] += 1
+        r.attempts = r.stiff_steps = 0
+    if r.mode == R.STIFF:
+        r.attempts += 1
         return call_python(run.interpreter, R.STIFF_STEP, t)
-    n[R.FRESH] = 0
-    n[R.STEPS] += 1
-    adaptive, wanted, rejected = n[R.MODE] == R.ADAPTIVE, r[R.LENGTH], False
-    shortest = max(16 * EPSILON * abs(t), 1e-60 * r[R.REACH]) if adaptive else 0.0
+    r.needs_restart = False
+    r.steps += 1
+    adaptive, wanted, rejected = r.mode == R.ADAPTIVE, r.step_size, False
+    shortest = max(16 * EPSILON * abs(t), 1e-60 * r.max_step) if adaptive else 0.0
     while True:
         if adaptive:
-            length = max(min(wanted, r[R.REACH]), shortest)
+            length = max(min(wanted, r.max_step), shortest)
             end = clamp_step_end(t, length, stop)
             if end < stop < t + 2 * length:
                 end = t + (stop - t) / 2
         else:
             # Fixed steps keep to their own grid, and go back to it after an instant.
-            number = math.floor((t - r[R.ORIGIN]) / wanted + 1e-6) + 1
-            end = clamp_step_end(t, min(r[R.ORIGIN] + number * wanted - t, r[R.REACH]), stop)
+            number = math.floor((t - r.t_start) / wanted + 1e-6) + 1
+            end = clamp_step_end(t, min(r.t_start + number * wanted - t, r.max_step), stop)
         h = end - t
         error = try_step(field, run, s, t, h, rtol)
-        r[R.STEP_END] = end
+        r.step_end = end
         if adaptive:
-            n[R.ATTEMPTS] += 1
+            r.attempts += 1
         if error <= 1.0:
             break
         if not adaptive or wanted <= shortest:
             return R.STEP_FAILED
-        wanted, rejected = next_step_size(min(h, wanted), error), True
+        wanted, rejected = next_step_size(min(h, wanted), error, True), True
     if adaptive:
-        grown = next_step_size(h, error)
+        grown = next_step_size(h, error, rejected)
         # A step cut short by a stop says little about how long the next can be.
-        r[R.LENGTH] = min(grown, h) if rejected else max(grown, wanted) if grown >= 5 * h else grown
-        if 2 * n[R.ATTEMPTS] > REVIEW_EVERY and stiffness(s, h) > 0.7 * STABILITY_LIMIT:
-            n[R.STIFF_STEPS] += 1
-    if n[R.SCANS] or not n[R.GRID] or run.recorder.times[n[R.ROWS]] < end:
+        r.step_size = max(grown, wanted) if grown >= 5 * h else grown
+        if 2 * r.attempts > REVIEW_EVERY and is_stiff_step(s, h):
+            r.stiff_steps += 1
+    if r.has_zero_crossings or not r.has_grid or run.recorder.times[r.rows] < end:
         build_dense_output(s)
     accept(s)
     return R.RUNNING

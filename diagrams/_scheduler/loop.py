@@ -1,18 +1,22 @@
 """The meaning of time: the one loop behind both engines.
 
-It goes round four phases, and can return to its driver between any two passes.
+An instant is a tick, a breakpoint or a state event. The loop goes round four phases, each a function below:
 
-- ARRIVE at an instant: take the left limits, see which clocks tick, and apply the events just located.
-- SETTLE: evaluate the outputs in data-flow order, again after each round of resets, and record them.
-- LEAVE: update the clocked states, and find the next instant. A run pauses before this phase, so that an
-  input changed at time t is still seen by the tick at t.
-- TRAVEL towards that instant, one window at a time.
+1. LEFT_LIMIT: on reaching an instant, evaluate the signals just before it, and see which clocks tick.
+2. EVENT_ITERATION: evaluate the outputs in data-flow order, again after each round of resets, and record.
+3. DISCRETE_UPDATE: update the clocked states, and find the next instant. A run pauses before this phase, so
+   that an input which the user changes at time t is still seen by the tick at t.
+4. INTEGRATE: advance the continuous states towards that instant, one step or window at a time.
+
+A phase returns `RUNNING`, or the reason why the loop must return to its driver. It sets `Registers.phase`
+when it is finished, and is otherwise called again.
 """
 
 import numpy as np
 
 from ...numerics.instants import just_after
 from ...numerics.vectors import all_finite, axpy, copy, error_norm, gather, scatter
+from ...runtime.jit import inlined
 from ...runtime.jit.struct_pointer import by_reference
 from . import registers as R
 from .context import Context, Interpreter, Numbers
@@ -25,167 +29,213 @@ from .tolerances import set_atol_scale
 from .zero_crossings import scan
 
 MOST_ROUNDS = 100
-"""Of resets at one instant."""
+"""More rounds of resets than this at one instant are reported as chattering."""
 
+# The columns of `Context.clocks`. Tick k is at (OFFSET + k * PERIOD) / DIVISOR; see `progression`.
 OFFSET, PERIOD, DIVISOR, NUMBER, TIME, CLOCK_COLUMNS = range(6)
 
 
 def advance(arrays: Context) -> int:
     """Run until the target, the end of the budget, a full buffer, or trouble. Returns which."""
     run: Context = by_reference(arrays)
-    r, n, m, history, s, exact = run.reals, run.counts, run.interpreter, run.history, run.stepper, run.exact
-    g, recorder, clocks, finite = run.guards, run.recorder, run.clocks, run.finite
-    memory, gates, times = m.memory, m.gates, recorder.times
-    clock_count, guard_count, delays = len(clocks), g.sides.size, len(history.lags) > 0
-    grid = n[R.GRID] != 0
-    phase, t, target = n[R.PHASE], r[R.NOW], r[R.TARGET]
-    while n[R.BUDGET] > 0:
-        n[R.BUDGET] -= 1
-        if not grid and n[R.ROWS] + ROOM > len(times):
-            return R.FULL
-        if (guard_count and n[R.EVENTS] + 2 * guard_count > len(g.log_times)) or (
-            delays and is_full(history, t)
-        ):
-            return R.FULL
-
-        latest = just_after(t)
-        if phase <= R.LEFT_LIMIT:
-            ticking = 0
-            for c in range(clock_count):
-                gates[c] = due = 1 if clocks[c][TIME] <= latest else 0
-                ticking += due
-            n[R.TICKING], n[R.ROUNDS] = ticking, 0
-            if phase == R.BEGIN:
-                execute(m, R.START, t)
-            elif n[R.NEEDS_LEFT] or n[R.LOCATED]:
-                status = _arrive(run, t)
-                if status != R.RUNNING:
-                    return status
-            n[R.FIRST_ROW] = n[R.ROWS]
-            n[R.PHASE] = phase = R.EVENT_ITERATION
-
-        if phase == R.EVENT_ITERATION:
-            ticking = n[R.TICKING]
-            evaluate(
-                m, history, R.ALL_TICK if ticking == clock_count else R.SOME_TICK if ticking else R.NO_TICK, t
-            )
-            if not all_finite(finite):
-                r[R.WINDOW_END] = t
-                return R.NOT_FINITE
-            if guard_count:
-                status = check_jumps(g, gates, r, n, t)
-                if status == R.ZENO:
-                    return status
-                copy(g.previous[:guard_count], g.watched[0, :guard_count])
-                _reset(m, clock_count, t)
-                if status == R.UNSETTLED:
-                    n[R.ROUNDS] += 1
-                    if n[R.ROUNDS] > MOST_ROUNDS:
-                        return R.CHATTER
-                    continue
-                r[R.LOCATED_BLUR] = 0.0
-            record_instant(recorder, memory, r, n)
-            n[R.INSTANTS] += 1
-            n[R.PHASE] = phase = R.DISCRETE_UPDATE
-
-        if phase == R.DISCRETE_UPDATE:
-            if n[R.ENDING]:
-                return R.ENDED
-            if target <= latest:
-                return R.REACHED
-            if n[R.TICKING]:
-                execute(m, R.ALL_UPDATE if n[R.TICKING] == clock_count else R.SOME_UPDATE, t)
-                soonest = np.inf
-                for c in range(clock_count):
-                    clock = clocks[c]
-                    if gates[c]:
-                        clock[NUMBER] += 1.0
-                        clock[TIME] = (clock[OFFSET] + clock[NUMBER] * clock[PERIOD]) / clock[DIVISOR]
-                    if clock[TIME] < soonest:
-                        soonest = clock[TIME]
-                r[R.NEXT_TICK] = soonest
-            if n[R.MOVING_BREAKS] or r[R.NEXT_BREAK] <= latest:
-                r[R.NEXT_BREAK] = _next_breakpoint(m, run.breakpoints, t)
-            stop = r[R.NEXT_BREAK]
-            if delays:
-                add_discontinuity(history, t, n[R.GENERATION], g.previous, g.watched[0], r[R.RTOL], r[R.ATOL])
-                stop = min(stop, next_discontinuity(history))
-            # Of times that differ only by rounding, a tick is the true one, and then the target.
-            if stop == np.inf or target <= just_after(stop):
-                stop = target
-            tick = r[R.NEXT_TICK]
-            r[R.STOP] = tick if tick <= stop or tick <= just_after(stop) else stop
-            r[R.LAST_INSTANT] = r[R.STEP_END] = t
-            n[R.FRESH], n[R.ATTEMPTS], n[R.STIFF_STEPS] = 1, 0, 0
-            if n[R.SCANS]:
-                r[R.WINDOW] = min(r[R.WINDOW], r[R.FIRST_WINDOW])
-            if n[R.MODE] > R.EXACT and exact.result.size:
-                gather(exact.origin, memory, exact.reads)
-            n[R.PHASE] = phase = R.INTEGRATE
-
-        mode, stop = n[R.MODE], r[R.STOP]
-        if mode > R.EXACT:
-            if t >= r[R.STEP_END] and take_step(run) != R.RUNNING:
-                if r[R.FINENESS] == 1.0:
-                    return R.STEP_FAILED
-                # No step across a jump from rest is accurate beside the state itself.
-                copy(s.end, s.stages[0])
-                set_atol_scale(run, 1.0)
-                r[R.STEP_END] = t
-                continue
-            end = r[R.STEP_END]
-        else:
-            end = stop if stop - t <= r[R.REACH] else clamp_step_end(t, r[R.REACH], stop)
-            if mode == R.EXACT:
-                gather(exact.origin, memory, exact.reads)
-        if n[R.SCANS]:
-            end = scan(run, t, end)
-            if end != end:
-                return R.NOT_FINITE
-            if end == t:
-                continue
-        elif mode == R.EXACT:
-            r[R.SKEW] = propagate(m, exact, n, end - t + r[R.SKEW], time_slack(t, end), s.end)
-        instant = end == stop or n[R.LOCATED] != 0
-        if (times[n[R.ROWS]] < end if grid else r[R.SPACING] < np.inf) and not record_between(
-            run, t, end, instant
-        ):
-            return R.NOT_FINITE
-        if mode > R.EXACT:
-            if instant and exact.result.size and not n[R.LOCATED]:
-                _make_exact(run, end)
-            if n[R.PROJECTS] and (instant or end == r[R.STEP_END]):
-                _project(run, end)
-        r[R.NOW] = t = end
-        if instant:
-            n[R.PHASE] = phase = R.LEFT_LIMIT
+    r = run.registers
+    while r.budget > 0:
+        r.budget -= 1
+        status = R.FULL if _needs_room(run) else R.RUNNING
+        if r.phase <= R.LEFT_LIMIT and status == R.RUNNING:
+            status = _enter_instant(run)
+        if r.phase == R.EVENT_ITERATION and status == R.RUNNING:
+            status = _iterate_events(run)
+        if r.phase == R.DISCRETE_UPDATE and status == R.RUNNING:
+            status = _leave_instant(run)
+        if r.phase == R.INTEGRATE and status == R.RUNNING:
+            status = _integrate(run)
+        if status != R.RUNNING:
+            return status
     return R.PAUSED
 
 
-def _arrive(run: Context, t: float) -> int:
-    r, n, m, g = run.reals, run.counts, run.interpreter, run.guards
+@inlined
+def _needs_room(run: Context) -> bool:
+    """Whether one more pass could overflow a buffer. Only the driver can allocate."""
+    r, g = run.registers, run.guards
+    if not r.has_grid and r.rows + ROOM > len(run.recorder.times):
+        return True
+    if r.events + 2 * g.sides.size > len(g.log_times):
+        return True
+    return len(run.history.lags) > 0 and is_full(run.history, r.now)
+
+
+@inlined
+def _enter_instant(run: Context) -> int:
+    """Phase 1: open the gates of the clocks that tick, and take the left limit if anything needs it."""
+    r, m, clocks = run.registers, run.interpreter, run.clocks
+    gates, latest, ticking = m.gates, just_after(r.now), 0
+    for c in range(len(clocks)):
+        gates[c] = due = 1 if clocks[c][TIME] <= latest else 0
+        ticking += due
+    r.ticking, r.rounds = ticking, 0
+    if r.phase == R.BEGIN:
+        execute(m, R.START, r.now)
+    elif r.needs_left_limit or r.at_state_event:
+        status = _take_left_limit(run, r.now)
+        if status != R.RUNNING:
+            return status
+    r.first_row, r.phase = r.rows, R.EVENT_ITERATION
+    return R.RUNNING
+
+
+@inlined
+def _iterate_events(run: Context) -> int:
+    """Phase 2, one round: evaluate all outputs, and apply the resets of guards that have jumped."""
+    r, m, g = run.registers, run.interpreter, run.guards
+    t, clock_count, guard_count = r.now, len(run.clocks), g.sides.size
+    program = R.ALL_TICK if r.ticking == clock_count else R.SOME_TICK if r.ticking else R.NO_TICK
+    evaluate(m, run.history, program, t)
+    if not all_finite(run.finite):
+        r.window_end = t
+        return R.NOT_FINITE
+    if guard_count:
+        status = check_jumps(g, m.gates, r, t)
+        if status == R.ZENO:
+            return status
+        copy(g.previous[:guard_count], g.watched[0, :guard_count])
+        _reset(m, clock_count, t)
+        if status == R.UNSETTLED:
+            r.rounds += 1
+            return R.CHATTER if r.rounds > MOST_ROUNDS else R.RUNNING
+        r.event_time_error = 0.0
+    record_instant(run.recorder, m.memory, r)
+    r.instants += 1
+    r.phase = R.DISCRETE_UPDATE
+    return R.RUNNING
+
+
+@inlined
+def _leave_instant(run: Context) -> int:
+    """Phase 3: update the clocked states, choose the next stop, and restart the integrator."""
+    r, exact = run.registers, run.exact
+    t = r.now
+    if r.terminating_guard:
+        return R.ENDED
+    latest = just_after(t)
+    if r.target <= latest:
+        return R.REACHED
+    if r.ticking:
+        _update_clocked_states(run)
+    if r.has_variable_breakpoints or r.next_breakpoint <= latest:
+        r.next_breakpoint = _next_breakpoint(run.interpreter, run.breakpoints, t)
+    stop = r.next_breakpoint
+    if len(run.history.lags):
+        g = run.guards
+        add_discontinuity(run.history, t, r.discontinuity_order, g.previous, g.watched[0], r.rtol, r.atol)
+        stop = min(stop, next_discontinuity(run.history))
+    # Of times that differ only by rounding, prefer a tick, as its time is exact, and then the target.
+    if stop == np.inf or r.target <= just_after(stop):
+        stop = r.target
+    r.stop = r.next_tick if r.next_tick <= stop or r.next_tick <= just_after(stop) else stop
+    r.last_instant = r.step_end = t
+    r.needs_restart, r.attempts, r.stiff_steps = True, 0, 0
+    if r.has_zero_crossings:
+        r.window = min(r.window, r.first_window)
+    if r.mode > R.EXACT and exact.result.size:
+        gather(exact.origin, run.interpreter.memory, exact.reads)
+    r.phase = R.INTEGRATE
+    return R.RUNNING
+
+
+@inlined
+def _update_clocked_states(run: Context) -> None:
+    """Run the updates of the blocks that tick, and move their clocks on to the next tick."""
+    r, m, clocks = run.registers, run.interpreter, run.clocks
+    execute(m, R.ALL_UPDATE if r.ticking == len(clocks) else R.SOME_UPDATE, r.now)
+    soonest = np.inf
+    for c in range(len(clocks)):
+        clock = clocks[c]
+        if m.gates[c]:
+            clock[NUMBER] += 1.0
+            clock[TIME] = (clock[OFFSET] + clock[NUMBER] * clock[PERIOD]) / clock[DIVISOR]
+        if clock[TIME] < soonest:
+            soonest = clock[TIME]
+    r.next_tick = soonest
+
+
+@inlined
+def _integrate(run: Context) -> int:
+    """Phase 4, one step or window: advance the continuous states, look for events, and record."""
+    r, m, s, exact = run.registers, run.interpreter, run.stepper, run.exact
+    t, mode, stop = r.now, r.mode, r.stop
+    if mode > R.EXACT:
+        if t >= r.step_end and take_step(run) != R.RUNNING:
+            return _retry_step(run)
+        end = r.step_end
+    else:
+        end = stop if stop - t <= r.max_step else clamp_step_end(t, r.max_step, stop)
+        if mode == R.EXACT:
+            gather(exact.origin, m.memory, exact.reads)
+    if r.has_zero_crossings:
+        end = scan(run, t, end)
+        if end != end:
+            return R.NOT_FINITE
+        if end == t:  # the step crossed a corner, and is to be taken again
+            return R.RUNNING
+    elif mode == R.EXACT:
+        r.time_residual = propagate(m, exact, r, end - t + r.time_residual, time_slack(t, end), s.end)
+    instant = end == stop or r.at_state_event
+    has_output = run.recorder.times[r.rows] < end if r.has_grid else r.plot_spacing < np.inf
+    if has_output and not record_between(run, t, end, instant):
+        return R.NOT_FINITE
+    if mode > R.EXACT:
+        if instant and exact.result.size and not r.at_state_event:
+            _make_exact(run, end)
+        if r.has_projection and (instant or end == r.step_end):
+            _project(run, end)
+    r.now = end
+    if instant:
+        r.phase = R.LEFT_LIMIT
+    return R.RUNNING
+
+
+@inlined
+def _retry_step(run: Context) -> int:
+    """After a failed step, have it tried again with the unscaled atol, unless it already had that.
+
+    A step from x = 0 across a discontinuity cannot meet a tolerance that is relative to the states.
+    """
+    r = run.registers
+    if r.atol_scale == 1.0:
+        return R.STEP_FAILED
+    copy(run.stepper.end, run.stepper.stages[0])
+    set_atol_scale(run, 1.0)
+    r.step_end = r.now
+    return R.RUNNING
+
+
+def _take_left_limit(run: Context, t: float) -> int:
+    """Evaluate and record the signals just before `t`, and fire the guards whose zeros were located there."""
+    r, m, g = run.registers, run.interpreter, run.guards
     evaluate(m, run.history, R.LEFT, t)
     if not all_finite(run.finite):
-        r[R.WINDOW_END] = t
+        r.window_end = t
         return R.NOT_FINITE
-    if not n[R.GRID]:
-        append_row(run.recorder, m.memory, n, t)
-    n[R.GENERATION] = pass_discontinuities(run.history, t)
-    if n[R.TICKING] or n[R.LOCATED] or r[R.NEXT_BREAK] <= just_after(t):
-        n[R.GENERATION] = min(n[R.GENERATION], MAX_ORDER)
-    if n[R.LOCATED]:
-        n[R.LOCATED], n[R.ROUNDS] = 0, -1
+    if not r.has_grid:
+        append_row(run.recorder, m.memory, r, t)
+    r.discontinuity_order = pass_discontinuities(run.history, t)
+    if r.ticking or r.at_state_event or r.next_breakpoint <= just_after(t):
+        r.discontinuity_order = min(r.discontinuity_order, MAX_ORDER)
+    if r.at_state_event:
+        r.at_state_event, r.rounds = False, -1
         for i in range(g.sides.size):
             if g.record[R.ROOT, i] == t:
                 g.record[R.ROOT, i] = np.inf
-                r[R.LOCATED_BLUR] = max(r[R.LOCATED_BLUR], g.record[R.TIME_ERROR, i])
+                r.event_time_error = max(r.event_time_error, g.record[R.TIME_ERROR, i])
                 status = check_zeno(g, r, i, t)
                 if status != R.RUNNING:
-                    n[R.CULPRIT] = i
+                    r.failing_guard = i
                     return status
-                fire(g, m.gates, n, i, t)
+                fire(g, m.gates, r, i, t)
         _reset(m, len(run.clocks), t)
-        n[R.ROUNDS] = 0
+        r.rounds = 0
     return R.RUNNING
 
 
@@ -207,18 +257,20 @@ def _next_breakpoint(m: Interpreter, breakpoints: Numbers, t: float) -> float:
 
 def _make_exact(run: Context, t: float) -> None:
     """Replace the integrated values of linear states under held inputs by their exact ones."""
-    r, exact = run.reals, run.exact
-    start = r[R.LAST_INSTANT]
-    if t - start <= r[R.EXACT_REACH]:
-        propagate(run.interpreter, exact, run.counts, t - start, time_slack(start, t), exact.result)
+    r, exact = run.registers, run.exact
+    start = r.last_instant
+    if t - start <= r.max_exact_step:
+        propagate(run.interpreter, exact, run.registers, t - start, time_slack(start, t), exact.result)
         scatter(run.interpreter.memory, exact.states, exact.result)
 
 
 def _project(run: Context, t: float) -> None:
-    r, n, s = run.reals, run.counts, run.stepper
+    """Let blocks move their states back into their constraint sets."""
+    r, s = run.registers, run.stepper
     copy(run.kept, s.end)
     evaluate(run.interpreter, run.history, R.PROJECT, t)
     axpy(s.spare, s.end, -1.0, run.kept)
-    # Restarting costs a stiff method much, and outputs correct themselves, so a small correction can wait.
-    if error_norm(s.spare, run.kept, s.end, r[R.RTOL], s.atol) > (1.0 if n[R.MODE] == R.STIFF else 0.0):
-        n[R.FRESH] = 1
+    # Restarting an implicit method is costly, so it ignores a correction that is within the tolerance.
+    # That is safe because each block also corrects its own outputs.
+    if error_norm(s.spare, run.kept, s.end, r.rtol, s.atol) > (1.0 if r.mode == R.STIFF else 0.0):
+        r.needs_restart = True

@@ -7,9 +7,10 @@ import numpy as np
 from ...numerics.vectors import all_finite, copy, gather
 from ...runtime.jit import compiled_as
 from . import registers as R
-from .context import Context, Numbers, Recorder
+from .context import Context, Recorder
 from .delays import evaluate
 from .integration import propagate, state_at, time_slack
+from .registers import Registers
 
 MOST_PIECES = 256
 """A window is plotted in at most this many pieces."""
@@ -29,52 +30,52 @@ def _differ(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.count_nonzero(np.abs(a - b) > 1e-13 * np.abs(b)))
 
 
-def _grid_slack(r: Numbers, t: float) -> float:
-    return r[R.SLACK] * (t if t > -r[R.ORIGIN] else -r[R.ORIGIN])
+def _grid_slack(r: Registers, t: float) -> float:
+    return r.grid_tolerance * (t if t > -r.t_start else -r.t_start)
 
 
-def append_row(recorder: Recorder, memory: np.ndarray, n: Numbers, t: float) -> None:
-    row = n[R.ROWS]
+def append_row(recorder: Recorder, memory: np.ndarray, r: Registers, t: float) -> None:
+    row = r.rows
     recorder.times[row] = t
     gather(recorder.rows[row], memory, recorder.columns)
-    n[R.ROWS] = row + 1
+    r.rows = row + 1
 
 
-def record_instant(recorder: Recorder, memory: np.ndarray, r: Numbers, n: Numbers) -> None:
+def record_instant(recorder: Recorder, memory: np.ndarray, r: Registers) -> None:
     """Record the final values of an instant, in place of any recorded for it before."""
-    t, times, rows = r[R.NOW], recorder.times, recorder.rows
-    row = n[R.FIRST_ROW]
-    if n[R.GRID]:
+    t, times, rows = r.now, recorder.times, recorder.rows
+    row = r.first_row
+    if r.has_grid:
         latest = t + _grid_slack(r, t)
         while times[row] <= latest:
             gather(rows[row], memory, recorder.columns)
             row += 1
-        n[R.ROWS] = row
+        r.rows = row
         return
-    n[R.ROWS] = row
-    append_row(recorder, memory, n, t)
+    r.rows = row
+    append_row(recorder, memory, r, t)
     if row > 0 and times[row - 1] == t and not _differ(rows[row - 1], rows[row]):
         copy(rows[row - 1], rows[row])
-        n[R.ROWS] = row
+        r.rows = row
 
 
 def record_between(run: Context, start: float, end: float, instant: bool) -> bool:
     """Record the rows within a window, and put its end state back. False if a signal is not finite."""
-    r, n, recorder, exact = run.reals, run.counts, run.recorder, run.exact
+    r, recorder, exact = run.registers, run.recorder, run.exact
     pieces = 0
-    if not n[R.GRID]:
-        pieces = min(MOST_PIECES, math.ceil((end - start) / r[R.SPACING]))
-        if n[R.MODE] >= R.ADAPTIVE and n[R.MODE] != R.FIXED and not (instant and start == r[R.LAST_INSTANT]):
+    if not r.has_grid:
+        pieces = min(MOST_PIECES, math.ceil((end - start) / r.plot_spacing))
+        if r.mode >= R.ADAPTIVE and r.mode != R.FIXED and not (instant and start == r.last_instant):
             # The step is as long as its error allows, so the signal bends within it.
             pieces = max(pieces, 4)
     before = end - _grid_slack(r, end)
-    r[R.WINDOW_END] = end
+    r.window_end = end
     copy(run.kept, run.stepper.end)
     reached, shortfall, piece = start, 0.0, 0
     while True:
         piece += 1
-        if n[R.GRID]:
-            t = recorder.times[n[R.ROWS]]
+        if r.has_grid:
+            t = recorder.times[r.rows]
             if t >= before:
                 break
         elif piece < pieces:
@@ -83,10 +84,10 @@ def record_between(run: Context, start: float, end: float, instant: bool) -> boo
             t = end
         else:
             break
-        if n[R.MODE] == R.EXACT and t != end:
+        if r.mode == R.EXACT and t != end:
             # From point to point, so that an even grid needs one matrix.
             shortfall = propagate(
-                run.interpreter, exact, n, t - reached + shortfall, time_slack(start, end), run.stepper.end
+                run.interpreter, exact, r, t - reached + shortfall, time_slack(start, end), run.stepper.end
             )
             copy(exact.origin[: exact.result.size], run.stepper.end)
             reached = t
@@ -94,8 +95,8 @@ def record_between(run: Context, start: float, end: float, instant: bool) -> boo
             state_at(run, t, True)
         evaluate(run.interpreter, run.history, R.RECORD, t)
         if not all_finite(run.finite):
-            r[R.WINDOW_END] = t
+            r.window_end = t
             return False
-        append_row(recorder, run.interpreter.memory, n, t)
+        append_row(recorder, run.interpreter.memory, r, t)
     copy(run.stepper.end, run.kept)
     return True

@@ -5,7 +5,6 @@ tolerances multiplied by a `FINENESS`, which rises with the largest state so far
 """
 
 from ...numerics.vectors import error_norm
-from . import registers as R
 from .context import Context
 
 SMALLEST_ATOL_SCALE = 1e-9
@@ -18,14 +17,14 @@ def set_atol_scale(run: Context, scale: float) -> None:
     """Rescale the tolerances. The state at the start of the step must be in the memory."""
     atol = run.stepper.atol
     for i in range(atol.size):
-        atol[i] *= scale / run.reals[R.FINENESS]
-    run.reals[R.FINENESS], run.counts[R.FRESH] = scale, 1
+        atol[i] *= scale / run.registers.atol_scale
+    run.registers.atol_scale, run.registers.needs_restart = scale, True
 
 
 def update_atol_scale(run: Context) -> None:
     """Coarsen the tolerances if the states have grown, but not so often that stiff methods suffer."""
-    r, x = run.reals, run.stepper.end
-    largest = error_norm(x, x, x, 0.0, run.stepper.atol) * r[R.FINENESS] * r[R.ATOL]
-    wanted = 1.0 if largest >= _ORDINARY else min(1.0, 1e-7 * largest / r[R.ATOL])
-    if wanted == 1.0 or wanted > 10 * r[R.FINENESS]:
+    r, x = run.registers, run.stepper.end
+    largest = error_norm(x, x, x, 0.0, run.stepper.atol) * r.atol_scale * r.atol
+    wanted = 1.0 if largest >= _ORDINARY else min(1.0, 1e-7 * largest / r.atol)
+    if wanted == 1.0 or wanted > 10 * r.atol_scale:
         set_atol_scale(run, wanted)

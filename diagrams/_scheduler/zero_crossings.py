@@ -40,16 +40,16 @@ def _less_first(samples: np.ndarray) -> None:
 def _expand(run: Context, start: float, end: float) -> float:
     """Fit the series of a window, and leave the state at its end. Returns the skew there; NaN on failure."""
     g, time_residual = run.guards, 0.0
-    run.reals[R.WINDOW_END] = np.nan
+    run.registers.window_end = np.nan
     for k in range(TERMS):
         t = end if k == TERMS - 1 else start + float(NODES[k]) * (end - start)
         time_residual = state_at(run, t, True)
         evaluate(run.interpreter, run.history, R.WATCH, t)
         if not all_finite(g.watched[0]):
-            run.reals[R.WINDOW_END] = t
+            run.registers.window_end = t
             return np.nan
         copy(g.samples[k], g.watched[0])
-    run.reals[R.WINDOW_END] = end
+    run.registers.window_end = end
     copy(run.kept, run.stepper.end)
     # Fitting the differences from the first sample makes the series of a held signal exact.
     copy(g.previous, g.samples[0])
@@ -61,16 +61,16 @@ def _expand(run: Context, start: float, end: float) -> float:
 
 def _is_accurate(run: Context, i: int) -> bool:
     """Whether a series is within tolerance of its signal, so that it can stand in for it."""
-    series, r = run.guards.series, run.reals
-    return tail(series, i) <= 10 * (r[R.ATOL] + r[R.RTOL] * (abs(series[0, i]) + spread(series, i)))
+    series, r = run.guards.series, run.registers
+    return tail(series, i) <= 10 * (r.atol + r.rtol * (abs(series[0, i]) + spread(series, i)))
 
 
 def _is_resolved(run: Context, candidates: int, start: float, length: float) -> bool:
     """Whether the series can be trusted. A jump never is, so each test gives up at some shortness."""
-    g, r = run.guards, run.reals
+    g, r = run.guards, run.registers
     if length < 1024 * ROUNDING * abs(start):
         return True
-    if length > 2.0**-30 * r[R.LONGEST_WINDOW]:
+    if length > 2.0**-30 * r.max_window:
         for i in range(g.sides.size, g.previous.size):
             if not _is_accurate(run, i):
                 return False
@@ -78,9 +78,9 @@ def _is_resolved(run: Context, candidates: int, start: float, length: float) -> 
             i = g.candidates[k]
             if g.traits[R.KIND, i] == R.PEAK and tail(g.series, i) > _PEAK_NOISE and not _is_accurate(run, i):
                 return False
-    if length > 2.0**-14 * r[R.LONGEST_WINDOW]:
+    if length > 2.0**-14 * r.max_window:
         for k in range(candidates):
-            if tail(g.series, g.candidates[k]) > 0.01 * spread(g.series, g.candidates[k]) + 10 * r[R.ATOL]:
+            if tail(g.series, g.candidates[k]) > 0.01 * spread(g.series, g.candidates[k]) + 10 * r.atol:
                 return False
     return True
 
@@ -88,9 +88,7 @@ def _is_resolved(run: Context, candidates: int, start: float, length: float) -> 
 def _is_resting(run: Context, i: int, t: float) -> bool:
     """Whether a corner has only just been located, so that a new crossing would be rounding."""
     g = run.guards
-    return (
-        g.traits[R.KIND, i] == R.KINK and t - g.record[R.FIRED_AT, i] < 2.0**-20 * run.reals[R.LONGEST_WINDOW]
-    )
+    return g.traits[R.KIND, i] == R.KINK and t - g.record[R.FIRED_AT, i] < 2.0**-20 * run.registers.max_window
 
 
 def _guard_at(run: Context, i: int, t: float) -> float:
@@ -101,10 +99,10 @@ def _guard_at(run: Context, i: int, t: float) -> float:
 
 def _event_time_error(run: Context, i: int, t: float) -> float:
     """How long a guard at `t` takes to move by a thousand roundings of the largest state."""
-    g, start, largest = run.guards, run.reals[R.NOW], 0.0
+    g, start, largest = run.guards, run.registers.now, 0.0
     for state in run.kept:
         largest = max(largest, abs(state))
-    length = run.reals[R.WINDOW_END] - start
+    length = run.registers.window_end - start
     matvec(g.fine, _FINE_DERIVATIVES, g.series[:, i])
     nearest = 0
     while nearest < FINE.size - 1 and start + FINE[nearest] * length < t:
@@ -116,7 +114,7 @@ def _event_time_error(run: Context, i: int, t: float) -> float:
 def _root(run: Context, i: int, side: float, a: float, b: float, at_a: float, at_b: float) -> float:
     """The first time, to rounding, at which a guard has crossed: the Illinois method, with halving."""
     kind = run.guards.traits[R.KIND, i]
-    tolerance = EPSILON * max(abs(a), abs(b), 1e-3 * (run.reals[R.WINDOW_END] - run.reals[R.NOW]))
+    tolerance = EPSILON * max(abs(a), abs(b), 1e-3 * (run.registers.window_end - run.registers.now))
     moved, rounds, earlier = 0, 0, b - a
     while b - a > 2.5 * tolerance:
         rounds += 1
@@ -158,7 +156,7 @@ def _first_peak(run: Context, i: int, start: float, end: float) -> float:
                     (FINE[j] - FINE[j - 1]) * derivatives[j] / (derivatives[j] - derivatives[j - 1])
                 )
             t = min(end, max(start + fraction * (end - start), just_after(just_after(start))))
-            if _guard_at(run, i, t) > max(run.reals[R.ATOL], _PEAK_NOISE):
+            if _guard_at(run, i, t) > max(run.registers.atol, _PEAK_NOISE):
                 return t
     return np.inf
 
@@ -210,10 +208,10 @@ def _settle_sides(run: Context, candidates: int, t: float) -> None:
         kind, side, value = g.traits[R.KIND, i], g.record[R.SIDE, i], float(g.watched[0, i])
         crossed = abs(side) == 1.0 and has_crossed(kind, side, value)
         fires = g.record[R.ROOT, i] <= t or (crossed and fires_from(g.traits[R.DIRECTION, i], side))
-        fires = fires and not _is_resting(run, i, run.reals[R.NOW])
+        fires = fires and not _is_resting(run, i, run.registers.now)
         g.record[R.ROOT, i] = t if fires else np.inf
         if fires:
-            run.counts[R.LOCATED] = 1
+            run.registers.at_state_event = True
         if kind != R.LEVEL and kind != R.PEAK:
             heading = 1.0 if value > 0.0 else -1.0 if value < 0.0 else -side if crossed else 2 * side
             if g.traits[R.DIRECTION, i] != 0 and fires:
@@ -223,15 +221,15 @@ def _settle_sides(run: Context, candidates: int, t: float) -> None:
 
 def _retake(run: Context, start: float, corner: float) -> bool:
     """A step across a corner is less accurate than its estimate says. Have it taken again, up to there."""
-    r = run.reals
-    if not 1e-3 < (corner - start) / (r[R.STEP_END] - start) < 0.999 or corner - start < 1e3 * ROUNDING * abs(
+    r = run.registers
+    if not 1e-3 < (corner - start) / (r.step_end - start) < 0.999 or corner - start < 1e3 * ROUNDING * abs(
         start
     ):
         return False
     state_at(run, start, False)
     for i in range(run.guards.sides.size):
         run.guards.record[R.ROOT, i] = np.inf
-    r[R.LENGTH], r[R.STEP_END], run.counts[R.FRESH] = corner - start, start, 1
+    r.step_size, r.step_end, run.registers.needs_restart = corner - start, start, True
     return True
 
 
@@ -241,26 +239,26 @@ def scan(run: Context, start: float, limit: float) -> float:
     The memory then holds the state there. Returns `start` if the step must be taken again, and NaN if a
     watched value is not finite.
     """
-    g, r = run.guards, run.reals
-    length, halved = min(r[R.WINDOW], r[R.LONGEST_WINDOW]), False
+    g, r = run.guards, run.registers
+    length, halved = min(r.window, r.max_window), False
     while True:
         end = clamp_step_end(start, length, limit)
         time_residual = _expand(run, start, end)
-        run.counts[R.WINDOWS] += 1
+        run.registers.windows += 1
         if time_residual != time_residual:
             return np.nan
         candidates = find_candidates(g.series, g.sides, g.candidates)
         if _is_resolved(run, candidates, start, end - start):
             break
         length, halved = (end - start) / 2, True
-    r[R.WINDOW] = length if halved or end == limit else 2 * length
+    r.window = length if halved or end == limit else 2 * length
     together, first, corner = 1e-10 * (end - start) + ROUNDING * abs(end), np.inf, False
     for k in range(candidates):
         i = g.candidates[k]
         g.record[R.ROOT, i] = root = _first_firing(run, i, start, end, first + together)
         if root < first:
             first, corner = root, g.traits[R.KIND, i] == R.KINK
-    if corner and run.counts[R.MODE] == R.ADAPTIVE and _retake(run, start, first):
+    if corner and run.registers.mode == R.ADAPTIVE and _retake(run, start, first):
         return start
     if len(run.history.lags):
         store(run.history, start, end - start, g.series)
@@ -276,5 +274,5 @@ def scan(run: Context, start: float, limit: float) -> float:
         evaluate(run.interpreter, run.history, R.WATCH, end)
         _settle_sides(run, candidates, end)
     copy(g.previous, g.watched[0])
-    r[R.SKEW] = time_residual
+    r.time_residual = time_residual
     return end

@@ -1,8 +1,8 @@
 """Explicit Runge-Kutta steps, shared by the scheduler and the flows, in Python and in machine code.
 
 A driver keeps one `Stepper` alive. It puts the state in ``stages[0]`` and its derivative in ``stages[1]``,
-calls `try_step`, and on success may call `build_dense_output` and `interpolate` before `accept` moves on. The right-hand side
-is ``field(context, t, x, out)``, which writes the derivative into `out`.
+and calls `try_step`. On success it may call `build_dense_output` and `interpolate`, before `accept` moves on.
+The right-hand side is ``field(context, t, x, out)``, which writes the derivative into `out`.
 """
 
 from collections.abc import Callable
@@ -12,15 +12,12 @@ import numpy as np
 
 from ...runtime.checks import Array
 from ...runtime.jit import compiled_as
-from ..vectors import copy, distance, error_norm, matmul, vecmat
+from ..vectors import copy, error_norm, matmul, vecmat
 
 Field = Callable[[Any, float, Array, Array], None]
 
 DEGREE = 5
 """The highest degree of the polynomial that stands for a step; BDF needs 5."""
-
-STABILITY_LIMIT = 3.25
-"""Where the stability region of Dormand-Prince ends on the negative real axis."""
 
 
 class _Tableau(NamedTuple):
@@ -155,31 +152,6 @@ def try_step(field: Field, context: Any, s: Stepper, t: float, h: float, rtol: f
         for i in range(count):
             copy(stages[i + 2], stages[1])
     return error
-
-
-def next_step_size(h: float, error: float) -> float:
-    """The length to try after an adaptive step of length `h` had this error, accepted or not."""
-    return 5.0 * h if error < 0.18**5 else h * max(0.2, 0.9 * error**-0.2)
-
-
-def initial_step_size(s: Stepper, longest: float, rtol: float) -> float:
-    """A cautious first step, over which the state moves by about 1% of its size."""
-    size = error_norm(s.stages[0], s.stages[0], s.stages[0], rtol, s.atol)
-    speed = error_norm(s.stages[1], s.stages[0], s.stages[0], rtol, s.atol)
-    if speed == 0.0 or speed == np.inf:
-        return 1e-3 * longest
-    return min(longest, max(0.01 * size, 100.0) / speed)
-
-
-def stiffness(s: Stepper, h: float) -> float:
-    """`h` times the dominant eigenvalue's size, from the last two stages of an "rk45" `try_step`.
-
-    Steps that stay near `STABILITY_LIMIT` are held back by stability, not accuracy: the problem is stiff.
-    """
-    count = len(s.nodes)
-    vecmat(s.spare, s.weights[count - 2], s.stages)
-    apart = distance(s.end, s.spare)
-    return h * distance(s.stages[count + 1], s.stages[count]) / apart if apart > 0.0 else 0.0
 
 
 def build_dense_output(s: Stepper) -> None:

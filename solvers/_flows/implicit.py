@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...numerics import matrices
+from ...numerics.finite_differences import forward_jacobian
 from ...numerics.ode.implicit import StiffMethod
 from ...numerics.ode.runge_kutta import Stepper
 from ...problems._vi import VI
@@ -83,11 +84,8 @@ class ImplicitSteps:
         size = matrices.largest(state) + 1e-6
         force = matrices.largest(velocity) + size + 1e-4 * matrices.largest(F)
 
-        def slopes(function: Callable[[Array], Array], at: Array, step: float) -> Array:
-            self._run[st.EVALUATIONS] += at.size
-            changes = [function(at + shift) - velocity for shift in step * np.eye(at.size)]
-            return np.column_stack(changes) / step
-
-        J = slopes(lambda moved: session.response(moved, F), state, 1e-7 * size)
-        J[:, : session.size] += slopes(partial(session.response, state), F, 1e-6 * force) @ M
+        J = forward_jacobian(lambda moved: session.response(moved, F), state, velocity, 1e-7 * size)
+        by_force = forward_jacobian(partial(session.response, state), F, velocity, 1e-6 * force)
+        J[:, : session.size] += by_force @ M
+        self._run[st.EVALUATIONS] += state.size + F.size
         return J

@@ -17,18 +17,14 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics.ode.runge_kutta import (
-    DEGREE,
-    Stepper,
-    accept,
-    build_dense_output,
+from ...numerics.ode.runge_kutta import DEGREE, Stepper, accept, build_dense_output, interpolate, try_step
+from ...numerics.ode.step_control import (
     initial_step_size,
-    interpolate,
+    is_stiff_step,
     next_step_size,
-    stiffness,
-    try_step,
+    refine_step_size,
 )
-from ...numerics.vectors import all_finite, copy, distance, norm, vecmat
+from ...numerics.vectors import all_finite, copy, distance, norm
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, compiled_as
 
@@ -132,17 +128,6 @@ def _error(s: Stepper, run: Any, worst: float) -> float:
     )
 
 
-def _first_step(field: Function, context: Any, s: Stepper, run: Any) -> float:
-    """A step over which the velocity changes by about a tenth. Short solves cannot afford a timid start."""
-    probe = initial_step_size(s, min(run[T_F], 100.0), run[RTOL])
-    s.powers[1] = probe
-    vecmat(s.end, s.powers[:2], s.stages[:2])
-    field(context, run[T] + probe, s.end, s.spare)
-    run[EVALUATIONS] += 1
-    change = distance(s.spare, s.stages[1])
-    return probe * min(1e6, 0.1 * norm(s.stages[1]) / change) if 0.0 < change < np.inf else probe
-
-
 @allocation_free
 def advance(
     field: Function,
@@ -167,7 +152,9 @@ def advance(
             if not all_finite(s.stages[1]):
                 return FAILED
         if run[H] == 0.0 and not fixed:
-            run[H] = _first_step(field, context, s, run)
+            # A short solve takes only a few steps, so it cannot afford a timid first one.
+            run[H] = refine_step_size(field, context, s, t, initial_step_size(s, min(run[T_F], 100.0), rtol))
+            run[EVALUATIONS] += 1
         t_end = (run[STEPS] + 1) * fixed if fixed else t + run[H]
         if t_end >= run[T_F] * (1 - 1e-14):
             t_end = run[T_F]
@@ -181,14 +168,13 @@ def advance(
                 return FAILED
         else:
             error = _error(s, run, error)
-            # Growth straight after a rejection tends to be rejected again.
-            run[H] = min(next_step_size(h, error), h if rejected else np.inf)
+            run[H] = next_step_size(h, error, rejected > 0)
             if error > 1.0:
                 rejected += 1
                 continue
             rejected = 0
             if run[STEPS] >= 20:
-                run[STIFF] = run[STIFF] + 1 if stiffness(s, h) > 1.5 else max(run[STIFF] - 1, 0.0)
+                run[STIFF] = run[STIFF] + 1 if is_stiff_step(s, h) else max(run[STIFF] - 1, 0.0)
         if run[GUARDED] or (run[RECORDED] < times.size and times[int(run[RECORDED])] <= t_end):
             build_dense_output(s)
         outcome = complete(reach, correct, residual, context, s, run, t_end, times, outputs)

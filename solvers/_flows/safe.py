@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...numerics import finite_differences, matrices
+from ...numerics.vectors import norm
 from ...problems import VI
 from ...problems._functions import ShapeError
 from ...problems._geometry import Envelope
@@ -45,7 +46,7 @@ class FeasibleSession(FlowSession):
         if self.envelope is None:
             before = state.copy()
             np.clip(state, self._floor, self._ceiling, out=state)
-            return st.norm(before - state)
+            return norm(before - state)
         return self.geometry.restore(state, self.envelope(t))
 
     def correct_all(self, times: Array, states: Array) -> float:
@@ -163,7 +164,7 @@ class KernelSession(SafeSession):
         descent, below, above = -self.F(state), region.lower - state, region.upper - state
         alpha = self.solver.alpha
         u, v = self.geometry.split(descent - np.minimum(np.maximum(descent, alpha * below), alpha * above))
-        residual = st.norm(np.minimum(np.maximum(descent, below), above))
+        residual = norm(np.minimum(np.maximum(descent, below), above))
         return u, v, max(0.0, float(np.maximum(below, -above).max())), residual
 
 

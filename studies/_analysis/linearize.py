@@ -31,7 +31,7 @@ def _freeze(diagram: Diagram, at: Any, tapped: list[str]) -> Frozen:
     else:
         if isinstance(at, Simulation):
             at._settle()
-            moment = moment_of(at._driver.plan, at._driver.arrays.machine.memory, at.t)
+            moment = moment_of(at._driver.plan, at._driver.arrays.interpreter.memory, at.t)
         elif isinstance(at, OperatingPoint):
             moment = at._moment
         else:
