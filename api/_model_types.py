@@ -1,4 +1,4 @@
-"""What a model file may name. Nothing outside these tables is ever imported or called on a file's word."""
+"""What a model file may name. Loading a file imports and calls nothing outside these tables."""
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -27,7 +27,7 @@ SETTINGS = (
     "record",
     "inputs",
 )
-"""Of `Diagram.simulate`. The limits of a run are not among them: a file cannot lift those."""
+"""The options of `Diagram.simulate` that a file may set. A file cannot raise the limits on a run's size."""
 
 
 def _recipes(*modules: ModuleType) -> dict[str, type[Recipe]]:
@@ -41,7 +41,7 @@ def _recipes(*modules: ModuleType) -> dict[str, type[Recipe]]:
 
 BLOCKS = _recipes(blocks)
 PARTS = _recipes(problems, solvers)
-"""Apart from the blocks, since both have a ``Product``."""
+"""Problems and solvers. They are listed apart from the blocks because both have a ``Product``."""
 
 
 CSV_TABLE = "Table.from_csv"

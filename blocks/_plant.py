@@ -76,7 +76,7 @@ class Plant(Block):
         if x0 is not None and y0 is not None:
             raise ArgumentError("Plant: x0 and y0 both set the start. Give only one.")
         self._x0 = np.zeros(size)
-        # The states of a fast transfer function are tiny, and its C is large.
+        # A fast transfer function has tiny states and a large C, so its states need a finer atol.
         self._gains = np.abs(self._matrices[2]).max(axis=0, initial=0.0) if self._matrices else None
         if y0 is not None:
             self._x0 = self._state_at_output(checks.vector(y0, "Plant: y0", outputs))
@@ -119,7 +119,7 @@ class Plant(Block):
         return super()._with(own)
 
     def _state_from(self, earlier: Block, state: Array) -> Array:
-        """A transfer function's states mean nothing by themselves, so its output goes on smoothly instead."""
+        """A transfer function's states depend on its coefficients, so keep its output continuous instead."""
         if not (
             isinstance(earlier, Plant)
             and earlier._matrices
@@ -130,7 +130,7 @@ class Plant(Block):
         return equivalent_state(earlier._matrices, self._matrices, state)
 
     def _rate_matrix(self) -> Array:
-        """What multiplies the state in its rate of change."""
+        """A in continuous time, and A - I in discrete time: at rest, this times x plus B u is zero."""
         assert self._matrices
         return self._matrices[0] - np.eye(self._size) if self._clock else self._matrices[0]
 
@@ -196,7 +196,7 @@ class Plant(Block):
 
 
 def _with_params(function: Callable[..., Any], params: Any) -> Callable[..., Any]:
-    # A function that takes no notice of the dict can be compiled.
+    # Numba cannot compile a dict, so pass None to a function that never reads its parameters.
     given = None if ignores(function, 3) else params
 
     def call(t: float, x: Array, u: Array) -> Any:
@@ -235,6 +235,6 @@ def clock_of(system: Any, period: float | None, size: int, owner: str) -> Any:
 
 @as_block.register
 def _(value: object) -> Block | None:
-    # Whoever holds a python-control system has imported it; nobody else should pay for that.
+    # python-control is slow to import. If it has not been imported, this cannot be one of its systems.
     control = sys.modules.get("control")
     return Plant(value) if control and isinstance(value, control.InputOutputSystem) else None

@@ -1,4 +1,4 @@
-"""A run that the user holds."""
+"""Stepping a simulation: advance it, read and change it between advances, and copy it."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -164,7 +164,7 @@ class Simulation:
         return self._result(self._status, share=True)
 
     def _settle(self) -> None:
-        """Bring the signals up to date with a change, or with the start."""
+        """Evaluate the signals at the present time, if the run has not begun or something was changed."""
         if self._driver.arrays.registers.phase != R.DISCRETE_UPDATE:
             status = self._status
             self._advance(self._t)
@@ -267,7 +267,7 @@ class Simulation:
         r, now = run.registers, run.registers.now
         times, rows = run.recorder.times[: r.rows].copy(), run.recorder.rows[: r.rows]
         if not r.has_grid and status == "finished":
-            # The last instant may be a tick that is the end only to rounding.
+            # The last tick may differ from the end time by rounding. Report the time that was asked for.
             times[times == now] = self._t
         if r.has_grid and r.terminating_guard and r.rows == r.first_row:
             times, rows = np.append(times, now), np.vstack([rows, run.interpreter.memory[driver.columns]])

@@ -14,7 +14,7 @@ from ...runtime.signatures import Recipe
 from .equations import Equations, Guard, Linear, Output, SampleTime, UserRule
 
 Width = int | str | None
-"""A number; a word shared by the ports of a block that are equally wide; or None for `_output_widths`."""
+"""A port's width: a number, a symbol shared by ports of equal width, or None to ask `_output_widths`."""
 
 
 class Event(Recipe):
@@ -124,7 +124,7 @@ class Block(Recipe):
     # Names of single elements or groups of them, such as python-control's: name -> (port, elements).
     _input_labels: Mapping[str, tuple[str, tuple[int, ...]]] = {}
     _output_labels: Mapping[str, tuple[str, tuple[int, ...]]] = {}
-    _input_hint = ""  # ends an error about an input that is unwired, or of another width
+    _input_hint = ""  # advice added to an error about an input that is unwired or has the wrong width
 
     def __init__(
         self,
@@ -162,7 +162,7 @@ class Block(Recipe):
         raise ArgumentError(f"{type(self).__name__}: give each output a width.")
 
     def _state_from(self, earlier: "Block", state: Array) -> Array:
-        """The state with which to go on, when this block takes the place of an `earlier` one in a run."""
+        """This block's state, given the `state` of the `earlier` block that it replaces during a run."""
         return state
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:

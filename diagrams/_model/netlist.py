@@ -21,7 +21,7 @@ class Netlist:
     outputs
         Every output port, of subsystems too, in the order of adding.
     names
-        Every way to refer to a signal, less the subscript.
+        Every name by which a user may refer to a signal, without a subscript such as ``[0]``.
     """
 
     def __init__(self, diagram: Wiring, max_depth: float = MAX_DEPTH, max_blocks: float = MAX_BLOCKS) -> None:
@@ -77,7 +77,7 @@ class Netlist:
 
 
 def _check_size(diagram: Wiring, max_depth: float, max_blocks: float) -> None:
-    """Count level by level, so that copies of copies are refused before they are unfolded."""
+    """Count the blocks breadth first, so that exponentially many nested copies are refused unexpanded."""
     level, depth, total = {diagram: 1}, 0, 0
     seen = {diagram}
     while level:

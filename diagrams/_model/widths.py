@@ -1,4 +1,4 @@
-"""The width of every port, inferred along the wires in both directions."""
+"""The width of every port, inferred by constraint propagation along the wires, in both directions."""
 
 from collections import deque
 from collections.abc import Mapping
@@ -19,7 +19,8 @@ def infer_widths(netlist: Netlist, given: Mapping[str, int]) -> dict[str, int]:
             raise WiringError(f"the input {port} has width {solver.widths[port]}, but its value has {width}.")
         solver.fresh.append(port)
         solver.spread()
-    # Ports wired element by element come first. Outputs that wait for their inputs come last.
+    # Guess the widths that are still unknown. Ports wired element by element go first, since their subscripts
+    # give a lower bound. An output whose width its block computes from its inputs goes last.
     piecewise = [port for port, wires in netlist.drivers.items() if wires[0].target.pick]
     for port in (*piecewise, *netlist.drivers, *netlist.externals, *netlist.outputs):
         if port not in solver.widths and port not in solver.derived and not solver.awaits_derived(port):
@@ -61,7 +62,7 @@ class _Inference:
                 self.derive(path)
 
     def settle(self, port: str, width: int) -> None:
-        # Ports that must be alike are settled together, so a conflict always shows on a wire.
+        # A block's ports of equal width are set together, so any conflict is reported on a wire.
         for name in self.alike.get(port, [port]):
             self.widths[name] = width
             self.fresh.append(name)

@@ -38,7 +38,7 @@ class Wiring:
             raise ArgumentError(f"Diagram: name must be text; got {name!r:.80}.")
         self.name = name
         self._blocks: dict[str, Block | Wiring] = {}
-        # Exported ports are junctions, whose names have no dot: wires start and end there too.
+        # Wires may also start or end at an exported port. Unlike a block's port, its name has no dot.
         self._inputs: dict[str, Width] = {}
         self._outputs: dict[str, Width] = {}
         self._wires: list[Wire] = []

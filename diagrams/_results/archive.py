@@ -47,7 +47,7 @@ def read_archive(path: Path, kind: type[_R]) -> tuple[_R, Any]:
         try:
             with zipfile.ZipFile(stream) as archive:
                 if any(entry.compress_type != zipfile.ZIP_STORED for entry in archive.infolist()):
-                    # Stored entries cannot unfold to more memory than the file takes on disk.
+                    # Refusing compression means that the data can take no more memory than the file does.
                     raise ValueError("it has been compressed")
                 header = json.loads(archive.read("result.json"))
                 _require(header["format"] == FORMAT, "format")
@@ -70,7 +70,7 @@ def _require(condition: bool, part: str) -> None:
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Array:
-    # Reading the whole entry first checks its CRC, and keeps a false shape from claiming memory.
+    # Reading the whole entry first checks its CRC, and no memory is allocated from the declared shape.
     data = archive.read(name)
     with archive.open(name) as member:
         _require(np.lib.format.read_magic(member) == (1, 0), name)

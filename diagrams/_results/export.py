@@ -62,7 +62,7 @@ def as_cell(text: str) -> str:
 
 
 def encoded(text: str) -> bytes:
-    """The start of a CSV file. Excel needs a mark to read UTF-8, and other readers would rather see none."""
+    """The start of a CSV file. Only non-ASCII text gets the byte-order mark that Excel needs for UTF-8."""
     return text.encode("ascii" if text.isascii() else "utf-8-sig", "replace")
 
 

@@ -1,4 +1,4 @@
-"""A result as a control engineer reads it: python-control's time response, and the metrics of a step."""
+"""Step-response metrics by linear interpolation, and conversion to python-control's time response."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -81,7 +81,7 @@ class StepInfo:
 
 
 def _crossing(t: Array, y: Array, row: int, level: float, held: bool) -> float:
-    """When a signal passes `level` on its way to this row."""
+    """The time at which a signal crosses `level`, between this row and the one before."""
     if row == 0 or held:
         return float(t[row])
     return float(t[row - 1] + (t[row] - t[row - 1]) * (level - y[row - 1]) / (y[row] - y[row - 1]))
@@ -106,7 +106,7 @@ def step_info(
             "step_info: rise and band are fractions of the change, such as (0.1, 0.9) and 0.02."
         )
     first = next(row for row, time in enumerate(t) if just_after(time) >= start)
-    # On a grid, the row at the step already holds any jump.
+    # On an output grid, the row at the step holds the value after the jump, so take the row before.
     before = first if first == 0 or (first + 1 < t.size and t[first + 1] == t[first]) else first - 1
     origin = y[before] if initial is None else checks.number(initial, "step_info: initial")
     end = y[-1] if final is None else checks.number(final, "step_info: final")
