@@ -11,7 +11,8 @@ from ...runtime.errors import SimulationError
 from .instance import Discarded, Setup, VariableGroup
 from .run import FMURun
 
-# The state is the time that the FMU has reached, whether it ends there, and the outputs before and from then.
+# The block's state holds the time that the FMU has reached, whether the FMU ends the simulation there, and
+# two sets of outputs: those that apply before that time, and those that apply from it on.
 _REACHED, _ENDS, _OUTPUTS = range(3)
 _LAST_SUCCESSFUL_TIME, _TERMINATED = 2, 3
 

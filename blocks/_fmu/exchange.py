@@ -26,7 +26,7 @@ class ModelExchange(FMURun):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._flowing = VariableGroup(
+        self._continuous = VariableGroup(
             setup.inputs, [port for port, v in setup.inputs.items() if v.continuous]
         )
         self._discrete = VariableGroup(
@@ -39,13 +39,14 @@ class ModelExchange(FMURun):
         self._wants_event = self._wants_end = self._ended = False
 
     def _rules(self) -> Equations:
-        flowing, every = self._flowing.ports, self._flowing.ports + self._discrete.ports
+        continuous, every = self._continuous.ports, self._continuous.ports + self._discrete.ports
         return Equations(
             [*self._output_rules(), Output(".due", Rule(self._is_due), "instants")],
-            # An FMU with no state gets an idle one, so that it too is taken through steps.
+            # An FMU with no state gets a constant one. Otherwise the engine would take no steps,
+            # and never call completedIntegratorStep.
             x0=np.zeros(max(1, self._states)),
             hidden={".due": 1},
-            derivative=Rule(self._derivative, flowing, timed=True),
+            derivative=Rule(self._derivative, continuous, timed=True),
             guards=[
                 Guard(
                     Rule(self._causes, [*every, ".due"], timed=True),
@@ -57,14 +58,14 @@ class ModelExchange(FMURun):
                 Guard(Rule(self._has_ended, timed=True), kind="level", name="terminate", stop=True),
             ],
             next_time=Rule(self._next_time),
-            project=Rule(self._complete_step, flowing),
+            project=Rule(self._complete_step, continuous),
         )
 
     def _output_rules(self) -> list[Output]:
         inputs, outputs = self._setup.inputs, self._setup.outputs
         alike: dict[tuple[bool, tuple[str, ...]], list[str]] = {}
         for port, v in outputs.items():
-            direct = tuple(p for p in self._flowing.ports if v.continuous and inputs[p].name in v.direct)
+            direct = tuple(p for p in self._continuous.ports if v.continuous and inputs[p].name in v.direct)
             alike.setdefault((v.continuous, direct), []).append(port)
         return [
             Output(
@@ -74,15 +75,15 @@ class ModelExchange(FMURun):
                         self._output, VariableGroup(inputs, direct), VariableGroup(outputs, ports)
                     ),
                     direct,
-                    timed=flows,
+                    timed=varies,
                 ),
-                "always" if flows else "instants",
+                "always" if varies else "instants",
             )
-            for (flows, direct), ports in alike.items()
+            for (varies, direct), ports in alike.items()
         ]
 
     def _time(self, t: float) -> float:
-        """An instant and the FMU's own time of an event may differ by rounding. The FMU tests its own."""
+        """The time to give the FMU. Within rounding of its time event, that is the event's own time."""
         return self._next_event if self._next_event <= just_after(t) else max(t, self._last_event)
 
     def _move_to(self, t: float, x: Array, u: Array, inputs: VariableGroup) -> None:
@@ -111,7 +112,7 @@ class ModelExchange(FMURun):
             )
         method = "getDerivatives" if self._instance.version == 2 else "getContinuousStateDerivatives"
         try:
-            self._move_to(t, x, u, self._flowing)
+            self._move_to(t, x, u, self._continuous)
             return self._instance.vector(method, self._states) if self._states else 0.0
         except Discarded:
             # The FMU asks for a shorter step, which is what the integrators try after a NaN.
@@ -131,17 +132,18 @@ class ModelExchange(FMURun):
         if self._ended:
             return causes
         if self._indicators:
-            self._move_to(t, x, u, self._flowing)
+            self._move_to(t, x, u, self._continuous)
             z = self._instance.vector("getEventIndicators", self._indicators)
             causes[:-1] = np.where(self._positive, _TINY - z, z)
-        wanted = self._discrete.rounded(u[self._flowing.size : -1])
-        # A request after a step counts from just beyond that step, so that the engine finds a crossing.
+        wanted = self._discrete.rounded(u[self._continuous.size : -1])
+        # If the FMU asks for an event after a step, the guard turns positive just after the end of that step,
+        # so that the engine locates it like any other zero crossing.
         if u[-1] or (self._wants_event and t > self._completed) or (wanted != self._applied).any():
             causes[-1] = 1.0
         return causes
 
     def _complete_step(self, t: float, x: Array, u: Array, p: tuple) -> Array:
-        self._move_to(t, x, u, self._flowing)
+        self._move_to(t, x, u, self._continuous)
         if t > self._completed and not (self._ended or self._wants_end):
             self._completed = t
             event, ends = self._instance.call("completedIntegratorStep")
@@ -161,7 +163,7 @@ class ModelExchange(FMURun):
             self._ended, self._last_event = True, t
             return x
         self._instance.call("enterEventMode")
-        self._applied = self._discrete.rounded(u[self._flowing.size :])
+        self._applied = self._discrete.rounded(u[self._continuous.size :])
         self._instance.write(self._discrete, self._applied)
         return self._iterate(self._time(t))
 

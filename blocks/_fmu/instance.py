@@ -91,7 +91,10 @@ def _note(log: deque[str], *arguments: Any) -> None:
 
 @functools.cache
 def _fmi2_callbacks() -> Any:
-    """One set for all instances, as FMPy's proxy, which fills in a message's % fields, keeps one logger."""
+    """The callbacks that all FMI 2 instances share.
+
+    FMPy's logger proxy, which fills in the % fields of a message, can hold only one logger in a process.
+    """
     from fmpy import calloc, fmi2, free
 
     def log(environment: Any, name: bytes, *rest: Any) -> None:
@@ -117,7 +120,7 @@ def _fmi2_callbacks() -> Any:
 
 @dataclass
 class _Resources:
-    """What must be freed, apart from its owner so that a finaliser can hold it."""
+    """What an `Instance` must free. It is a separate object, as a finaliser may not refer to the instance."""
 
     folder: str
     name: bytes

@@ -4,7 +4,8 @@ import re
 
 MARKS = (".", ",")
 
-# The surrogate is the no-break space of the Windows code pages.
+# Typographic minus signs, spaces and apostrophes become ASCII, and Fortran's exponent D becomes e.
+# U+DCA0 is how `read_text` keeps the no-break space of a Windows code page.
 _TIDY = str.maketrans("\u2212\u2013\xa0\u202f\u2009\udca0\u2019dD", "--    'ee")
 
 

@@ -1,4 +1,8 @@
-"""Orthogonal wires. Within a column they run level; in a channel, each signal has one vertical trunk."""
+"""Orthogonal edge routing, channel by channel.
+
+Wires are horizontal within a column. In the channel between two columns each signal has one vertical trunk,
+and the trunks are ordered so that few wires cross and none overlap.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -8,7 +12,7 @@ from .picture import Picture
 
 _TRACK = 9.0
 _MARGIN = 10.0
-_CLEAR = 5.0  # level wires of two signals that are closer than this must not run side by side
+_CLEAR = 5.0  # the least distance between horizontal wires of different signals
 _DOT = 2.2
 
 
@@ -26,7 +30,7 @@ def route(grid: Grid, picture: Picture, prefix: str) -> list[float]:
         starts.append(centres[-1] + max((item.bounds.right for item in column), default=0))
 
     def leave(contact: Contact, signal: Signal) -> float:
-        """Draw a wire as far as its bend, and return the x from which it runs level."""
+        """Draw a wire as far as its bend, and return the x from which it is horizontal."""
         x = centres[contact.item.column] + (contact.pin.x if contact.pin else 0)
         if contact.pin and contact.turn:
             picture.add("wire", (x, contact.item.y + contact.pin.y), (x, contact.y), tag=tag(signal))
@@ -118,7 +122,7 @@ class _Segment(Trunk):
         self.onward: _Segment | None = None
 
     def must_precede(self, other: "_Segment") -> bool:
-        """Whether this trunk must stand to the left, lest two level wires overlap."""
+        """Whether this trunk must be left of `other`, because their horizontal wires would overlap."""
         return any(abs(a - b) < _CLEAR for a in self.left for b in other.right)
 
     def meets(self, other: "_Segment") -> bool:
@@ -143,12 +147,13 @@ class _Tracks:
     def _ordered(self, runs: list[_Segment]) -> list[_Segment]:
         near = {run: [other for other in runs if other is not run and run.meets(other)] for run in runs}
         waits = {run: sum(other.must_precede(run) for other in near[run]) for run in runs}
-        regret = {run: sum(run.crossings(o) - o.crossings(run) for o in near[run]) for run in runs}
+        penalty = {run: sum(run.crossings(o) - o.crossings(run) for o in near[run]) for run in runs}
         first, middle, last = [], [], []
         while waits:
-            run = min(waits, key=lambda run: (waits[run] > 0, waits[run] > 0 and not run.left, regret[run]))
+            run = min(waits, key=lambda run: (waits[run] > 0, waits[run] > 0 and not run.left, penalty[run]))
             if waits.pop(run):
-                # Signals that swap heights each need to be left of the other. One goes round in two steps.
+                # Two signals that swap heights would each have to be left of the other. Splitting one
+                # trunk in two (a dogleg) breaks that cycle.
                 bridge = self._free_level((run.top + run.bottom) / 2)
                 left, right = (
                     _Segment(run.signal, [c for c in run.contacts if c.from_left == side], bridge)
@@ -162,7 +167,7 @@ class _Tracks:
             for other in near[run]:
                 if other in waits:
                     waits[other] -= run.must_precede(other)
-                    regret[other] -= other.crossings(run) - run.crossings(other)
+                    penalty[other] -= other.crossings(run) - run.crossings(other)
         return first + middle + last
 
     def _free_level(self, wanted: float) -> float:

@@ -1,4 +1,4 @@
-"""Left to right: which wires close loops, which blocks lie on the way back, and the column of each block."""
+"""Sugiyama's first two steps: cycle removal by depth-first search, and longest-path layering."""
 
 import re
 

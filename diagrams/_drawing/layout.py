@@ -1,4 +1,4 @@
-"""From a diagram to a picture of it: columns, symbols, rows, wires."""
+"""Sugiyama's layered layout: assign columns, make the symbols, assign rows, and route the wires."""
 
 from typing import Any
 

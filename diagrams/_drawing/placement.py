@@ -1,4 +1,4 @@
-"""Top to bottom: the height of every item.
+"""Crossing reduction by sifting, and vertical placement by medians: the height of every item.
 
 Items that a straight wire should join form a strand, which moves as one. Strands are put in an order with few
 crossings and with feedback below, stacked in that order, and then drawn towards those that they are wired to.
@@ -14,7 +14,7 @@ Strand = dict[Item, float]
 """Items in neighbouring columns, with the y of each relative to the first."""
 
 _GAP = 14.0
-# The search for an order stops after this many comparisons, not after a time, so that it always ends alike.
+# Sifting stops after this many comparisons. A limit on time would make the drawing depend on the machine.
 _EFFORT = 400_000
 
 
