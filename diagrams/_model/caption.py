@@ -12,6 +12,7 @@ class Caption(NamedTuple):
 
     An icon is a polyline in the unit square, with y upward. A ``"sum"`` has one of `signs` for each input.
     A block that is `passive` only measures or scales a signal, so it may be drawn on the way back of a loop.
+    An `estimator`, such as an observer or a Kalman filter, is always drawn there if it feeds a loop.
     A `summary` stands in a listing for a repr that would say too little.
     """
 
@@ -22,6 +23,7 @@ class Caption(NamedTuple):
     signs: str = ""
     passive: bool = False
     summary: str = ""
+    estimator: bool = False
 
 
 @functools.singledispatch
