@@ -1,4 +1,4 @@
-"""The Kalman filter."""
+"""The discrete Kalman filter, with sequential measurement updates in Joseph form."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,9 +17,9 @@ from ._signal_routing import picking
 
 
 def _covariance(value: Any, name: str, size: int, *, definite: bool = False) -> Array:
-    """A symmetric matrix, from itself or its diagonal."""
+    """A checked covariance matrix, from a matrix, its diagonal or a number."""
     matrix = checks.square(value, name, size)
-    # In units of each element's own spread, so that mixed scales are not taken for singularity.
+    # Test the correlation matrix, so that variances of very different sizes do not look singular.
     scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.abs(matrix).max() or 1.0))
     scaled = matrix / np.outer(scale, scale)
     if np.abs(scaled - scaled.T).max() > 1e-9 or np.linalg.eigvalsh(scaled)[0] < (
@@ -32,7 +32,7 @@ def _covariance(value: Any, name: str, size: int, *, definite: bool = False) -> 
 
 
 def _corrected(t: float, x: Array, u: Array, p: tuple) -> Array:
-    """The estimate and its covariance after the whitened measurements ``u``, taken one at a time."""
+    """The measurement update. ``u`` is whitened to unit covariance, so its elements apply one at a time."""
     c = p[0]
     n = c.shape[1]
     after = x.copy()
@@ -51,7 +51,7 @@ def _corrected(t: float, x: Array, u: Array, p: tuple) -> Array:
 
 
 def _predicted(t: float, x: Array, u: Array, p: tuple) -> Array:
-    """From the corrected covariance and the predicted estimate, end to end, the next state."""
+    """The time update. ``u`` holds the corrected covariance, then the predicted estimate."""
     a, q = p
     n = len(a)
     covariance = a @ u[: n * n].copy().reshape((n, n)) @ a.T + q

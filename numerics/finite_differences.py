@@ -12,7 +12,8 @@ from .instants import ROUNDING
 UNDEFINED = (ArithmeticError, ValueError)
 """What Python's own mathematics raises outside a function's domain, where NumPy gives NaN."""
 
-# Each is a relative step, offsets in steps, and weights. The first that gives finite values is used.
+# Stencils, each as (relative step, offsets in steps, weights). The first that gives finite values is used,
+# so the one-sided ones serve at the edge of the function's domain.
 _ACCURATE = (
     (2e-4, (-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12)),
     (2e-6, (0, 1, 2), (-1.5, 2.0, -0.5)),
@@ -24,7 +25,7 @@ _ROUGH = ((1e-6, (0, 1), (-1.0, 1.0)), (-1e-6, (0, 1), (-1.0, 1.0)))
 def jacobian(
     function: Callable[[Array], Any], x: Array, *, rough: bool = False, columns: range | None = None
 ) -> Array:
-    """The Jacobian at `x`, or some of its columns: to about 12 digits, or 6 at a quarter of the cost."""
+    """The Jacobian at `x`, or some of its columns: to about 12 digits, or if `rough` to 6, 4 times sooner."""
     centre = np.atleast_1d(function(x))
 
     if not np.isfinite(centre).all():
@@ -60,16 +61,16 @@ _LONG = (1e-1, 1e-2, 1e-3, 1e-4)
 
 
 class _Difference(NamedTuple):
-    """The mean of the slopes ahead and behind, and the first less the second."""
+    """At one step size: the central difference, and the forward difference minus the backward one."""
 
     step: float
     slope: Array
-    bend: Array
+    gap: Array
 
 
 def _agree(long: _Difference, short: _Difference, tolerance: Array | float) -> np.ndarray:
-    """Where two differences give one slope, and their bends point to no corner at a step of 0."""
-    corner = (long.step * short.bend - short.step * long.bend) / (long.step - short.step)
+    """Where two step sizes give the same slope, and the gap extrapolates to 0 (at a corner it does not)."""
+    corner = (long.step * short.gap - short.step * long.gap) / (long.step - short.step)
     return np.maximum(np.abs(long.slope - short.slope), np.abs(corner) / 10) <= tolerance * np.abs(
         short.slope
     )
@@ -78,8 +79,9 @@ def _agree(long: _Difference, short: _Difference, tolerance: Array | float) -> n
 def derivative_or_nan(function: Callable[[float], Array], x: float) -> Array:
     """The derivative of each element at `x`, or NaN at a corner, a jump or the edge of the domain.
 
-    A central difference is taken once a shorter one confirms it. Short steps pass between corners nearby.
-    Long ones rise above the rounding of large terms that cancel, as forces do at an equilibrium.
+    A central difference is accepted once one with a shorter step confirms it. Short steps avoid crossing a
+    nearby corner. Long steps are needed when large terms cancel, as forces do at an equilibrium, because
+    rounding error then swamps a short one.
     """
     with np.errstate(all="ignore"):
         centre = function(x)
@@ -102,7 +104,7 @@ def derivative_or_nan(function: Callable[[float], Array], x: float) -> Array:
         # The shortest step may change nothing because it is lost in rounding, or because it is in a narrow
         # dead zone. Only in a dead zone does the same step, taken a little way off, show the slope there.
         still, aside, h = (
-            (shorts[-1].slope == 0) & (shorts[-1].bend == 0),
+            (shorts[-1].slope == 0) & (shorts[-1].gap == 0),
             x + longs[-1].step,
             shorts[-1].step,
         )
@@ -114,9 +116,9 @@ def derivative_or_nan(function: Callable[[float], Array], x: float) -> Array:
         for long, short in itertools.pairwise(shorts):
             noise = ROUNDING * (np.abs(centre) + np.abs(short.slope * x)) / short.step
             agrees = np.abs(short.slope - long.slope) <= 1e-6 * np.abs(short.slope) + noise
-            smooth = np.abs(short.bend) <= 0.1 * np.abs(long.bend) + 1e-5 * np.abs(short.slope) + noise
+            smooth = np.abs(short.gap) <= 0.1 * np.abs(long.gap) + 1e-5 * np.abs(short.slope) + noise
             take(long.slope, agrees & smooth)
-        # Such as x |x| at 0, whose differences shrink with the step.
-        first, last = (np.abs(d.slope) + np.abs(d.bend) for d in (shorts[0], shorts[-1]))
+        # The derivative is 0 where the differences shrink with the step, as for x |x| at 0.
+        first, last = (np.abs(d.slope) + np.abs(d.gap) for d in (shorts[0], shorts[-1]))
         take(0.0, last <= 1e-3 * first)
     return found

@@ -1,4 +1,4 @@
-"""When two times are the same instant, and clocks that never drift."""
+"""Comparison of times up to rounding, and tick times in rational arithmetic so that clocks never drift."""
 
 import functools
 import math
@@ -15,7 +15,7 @@ def just_after(t: float) -> float:
 
 
 def tidy(t: float) -> float:
-    """`t`, or the six-place decimal that it rounds from, so that repeated sums do not drift."""
+    """`t`, snapped to a six-place decimal if within rounding of one, so that repeated sums do not drift."""
     if abs(t) > 1e9:
         return t
     decimal = math.floor(t * 1e6 + 0.5) / 1e6
@@ -37,8 +37,8 @@ def rational(value: float) -> Fraction:
 def progression(first: float, spacing: float) -> tuple[float, float, float]:
     """``(a, b, d)`` such that ``(a + k * b) / d`` is ``first + k * spacing``, rounded once.
 
-    The three are whole numbers where they fit a float exactly. Two clocks that meet as fractions then meet
-    as floats, for ever. Otherwise the times are right to two roundings, which `just_after` absorbs.
+    The three are whole numbers where they fit a float exactly. Two ticks that are equal as fractions
+    are then equal as floats too. Otherwise a time is off by at most two roundings, within `just_after`.
     """
     start, step = rational(first), rational(spacing)
     common = math.lcm(start.denominator, step.denominator)

@@ -22,7 +22,7 @@ def is_sparse(A: Any) -> bool:
 
 
 def sparse(A: Matrix) -> Matrix:
-    """`A` in compressed rows."""
+    """`A` in compressed sparse row (CSR) format."""
     import scipy.sparse
 
     return scipy.sparse.csr_array(A)
@@ -103,7 +103,8 @@ def least_eigenvalue(S: Matrix) -> float:
     """The smallest eigenvalue of a symmetric matrix. For a large sparse one, a tight lower bound."""
     if not is_sparse(S) or S.shape[0] <= DENSE_LIMIT:
         return float(np.linalg.eigvalsh(dense(S))[0])
-    # Lanczos crawls on the clustered spectra of banded matrices; bisection on definiteness does not.
+    # Lanczos converges slowly on the clustered eigenvalues of banded matrices. So bisect on the shift s at
+    # which S - sI stops being positive definite, starting from Gershgorin's bound.
     centres = S.diagonal()
     low, high = float((centres + abs(centres) - abs(S).sum(axis=1)).min()), float(centres.min())
     while high - low > 1e-9 * abs(high) + 1e-14 * largest(S):

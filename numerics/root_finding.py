@@ -1,4 +1,4 @@
-"""Solving z = g(z), for algebraic loops."""
+"""Solving z = g(z): fixed-point iteration, then Powell's, Brent's and Marquardt's methods."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -27,7 +27,7 @@ def fixed_point(g: Callable[[Array], Array], guess: Array, undefined: type[Excep
         defined = True
         return difference
 
-    # A loop that only appears to be one, or that passes a switch, settles by substitution.
+    # Fixed-point iteration ends at once if g does not really depend on z, or only through a switch.
     z = guess
     for _ in range(3):
         difference = residual(z)
@@ -45,7 +45,7 @@ def fixed_point(g: Callable[[Array], Array], guess: Array, undefined: type[Excep
 
 
 def _is_root(residual: Callable[[Array], Array], z: Array) -> bool:
-    """Whether the residual is small beside its own slope. That holds under any gain, and never at a jump."""
+    """Whether the residual is small relative to its slope: a scale-free test, which a jump fails."""
     nudge = 1e-4 * (np.abs(z) + 1e-3) * (1 + np.sin(np.arange(z.size)) / 2)
     above, below, here = residual(z + nudge), residual(z - nudge), residual(z)
     slope = np.fmax(np.abs(above - here), np.abs(below - here))
@@ -58,7 +58,7 @@ def _candidates(residual: Callable[[Array], Array], guess: Array, substituted: A
 
     starts = [guess, substituted, *(np.full(guess.size, value) for value in (0.0, 1.0, -1.0, 100.0))]
     found = optimize.root(residual, guess, options={"xtol": 1e-13})
-    # Near a corner Powell's method stops short, where bracketing finds the best float.
+    # Powell's method stops early near a corner. With one unknown, bracketing then gets full precision.
     if guess.size > 1 or abs(found.fun[0]) <= 1e-13 * (abs(found.x[0]) + 1e-3):
         yield found.x
     if guess.size == 1:
@@ -70,7 +70,7 @@ def _candidates(residual: Callable[[Array], Array], guess: Array, substituted: A
 
 
 def _bracketed(residual: Callable[[float], float], centre: float) -> Iterator[Array]:
-    """Roots between points ever further to either side of `centre`."""
+    """Roots by Brent's method, in brackets that expand geometrically on both sides of `centre`."""
     from scipy.optimize import brentq
 
     ends = dict.fromkeys((1, -1), (centre, residual(centre)))

@@ -28,7 +28,7 @@ def matrices(system: Any, owner: str) -> tuple[Array, Array, Array, Array] | Non
 
 
 def _from_transfer_function(system: Any, owner: str) -> tuple[Array, Array, Array, Array]:
-    """Element by element, as python-control needs slycot for more than one."""
+    """Realise each element on its own, because python-control needs slycot for a MIMO system."""
     from scipy.linalg import block_diag
 
     outputs, inputs = system.noutputs, system.ninputs
@@ -50,7 +50,7 @@ def _from_transfer_function(system: Any, owner: str) -> tuple[Array, Array, Arra
         numerator = np.concatenate([np.zeros(order + 1 - numerator.size), numerator]) / denominator[0]
         denominator = denominator / denominator[0]
         d[i, j] = numerator[0]
-        # The controller form, as control.tf2ss gives without slycot.
+        # The controllable canonical form, as control.tf2ss gives without slycot.
         a, b, c = np.eye(order, k=-1), np.zeros((order, inputs)), np.zeros((outputs, order))
         a[:1], b[:1, j], c[i] = -denominator[1:], 1.0, numerator[1:] - numerator[0] * denominator[1:]
         a_parts.append(a)
@@ -87,7 +87,7 @@ def equivalent_state(old: tuple[Array, ...], new: tuple[Array, ...], state: Arra
         np.vstack([c @ np.linalg.matrix_power(a / rate, k) for k in range(state.size)])
         for a, _, c, _ in (old, new)
     )
-    # The states of a fast system differ in size by many powers of ten.
+    # Scale the columns, because the states of a fast system differ in size by many powers of ten.
     sizes = np.abs(after).max(axis=0) + 1e-300
     return state + np.linalg.lstsq(after / sizes, (before - after) @ state, rcond=None)[0] / sizes
 

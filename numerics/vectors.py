@@ -1,4 +1,4 @@
-"""Vector primitives that allocate nothing in machine code and cost one or two NumPy calls in Python."""
+"""BLAS-style vector operations, each as a loop that Numba compiles and as one or two NumPy calls."""
 
 import math
 from typing import Any
@@ -33,7 +33,7 @@ def _gather(target: Array, source: Array, index: np.ndarray) -> None:
 @compiled_as(_gather)
 def gather(target: Array, source: Array, index: np.ndarray) -> None:
     """``target[:] = source[index]``."""
-    source.take(index, None, target, "clip")  # the one mode that needs no buffer
+    source.take(index, None, target, "clip")  # in any other mode, take() copies through a buffer
 
 
 def _scatter(target: Array, index: np.ndarray, source: Array) -> None:
@@ -65,7 +65,7 @@ def axpy(target: Array, base: Array, scale: float, vector: Array) -> None:
 def _matvec(target: Array, matrix: Array, vector: Array) -> None:
     out_of_line()
     rows, columns = matrix.shape
-    # Four rows at a time share each load of the vector, and do not wait for one another's sums.
+    # Unrolled by four rows: they share each load of the vector, and the CPU overlaps their four sums.
     for group in range(rows // 4):
         i = 4 * group
         a = b = c = d = 0.0
@@ -153,7 +153,7 @@ def _error_norm(error: Any, a: Any, b: Any, rtol: float, atol: Any) -> float:
 @compiled_as(_error_norm)
 def error_norm(error: Array, a: Array, b: Array, rtol: float, atol: Array) -> float:
     """The largest ``|error| / (atol + rtol * max(|a|, |b|))``; infinity if `error` or `b` is not finite."""
-    if error.size <= 12:  # a loop over so few floats beats the seven calls below
+    if error.size <= 12:  # for so few elements a Python loop is faster than the NumPy calls below
         return _error_norm(error.tolist(), a.tolist(), b.tolist(), rtol, atol.tolist())
     ratios = np.abs(error) / (atol + rtol * np.maximum(np.abs(a), np.abs(b)))
     worst = ratios.item(ratios.argmax())

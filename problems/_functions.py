@@ -1,4 +1,4 @@
-"""Users' functions of x, or of x and the parameter p, behind one calling form."""
+"""An adapter that calls a user's ``f(x)`` or ``f(x, p)`` in one way, and checks what it returns."""
 
 import inspect
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from ..runtime.errors import ArgumentError
 class UserFunction:
     """``function(x)`` or ``function(x, p)``, always called with p, and with its result checked.
 
-    It takes p if it requires one more argument than the `arguments` that make up x.
+    `arguments` names the arguments other than p. A function that requires one more is taken to need p.
     """
 
     def __init__(self, function: Any, name: str, arguments: str = "x") -> None:
@@ -42,7 +42,7 @@ class UserFunction:
         except ValueError:
             result = np.array(None)
         if result.dtype.kind == "b":
-            # As numbers, True would be a broken constraint and False one that holds.
+            # A comparison would be read backwards: True converts to 1, which g <= 0 counts as violated.
             raise ShapeError(
                 f"{self.name} returned {value!r:.80}; it must return real numbers. For the constraint "
                 "a <= b, return a - b."
@@ -70,4 +70,4 @@ class UserFunction:
 
 
 class ShapeError(ArgumentError):
-    """A function returned the wrong thing, which unlike a NaN no shorter step can cure."""
+    """A user's function returned the wrong type or shape. Solvers retry after a NaN, but not after this."""

@@ -1,4 +1,4 @@
-"""Problems that are variational inequalities in other words."""
+"""Minimisation, saddle points and Nash games, as variational inequalities of their (pseudo)gradients."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,10 +15,10 @@ from ._sets import Product, Set, checked_set, is_asymmetric
 from ._vi import VI, Affine
 
 
-class _Descent(VI):
+class _GradientVI(VI):
     """A problem whose operator is built from users' costs. It takes p only if one of them does."""
 
-    def _descend(self, functions: Sequence[UserFunction | None], C: Set | None, size: int | None) -> None:
+    def _pose(self, functions: Sequence[UserFunction | None], C: Set | None, size: int | None) -> None:
         parametric = any(function.parametric for function in functions if function)
         VI.__init__(self, self._gradient if parametric else self._fixed_gradient, C, size=size)
 
@@ -37,10 +37,10 @@ def _own_gradient(
     return finite_differences.jacobian(lambda point: cost.vector(p, point, size=1), x, columns=own)[0]
 
 
-class Minimization(_Descent):
+class Minimization(_GradientVI):
     """Minimise ``cost(x)`` over C. F is the gradient, and the safe flow is then the safe gradient flow.
 
-    If the cost is not convex, a solution is a stationary point, which need not be the least.
+    If the cost is not convex, a solution is a stationary point, which need not be the global minimum.
 
     Parameters
     ----------
@@ -49,7 +49,7 @@ class Minimization(_Descent):
     C : Set, optional
         The constraints.
     gradient : callable, optional
-        The gradient in x. Finite differences stand in for it.
+        The gradient in x. By default it is found by finite differences.
     size : int, optional
         The number of unknowns, if C does not fix it.
 
@@ -71,7 +71,7 @@ class Minimization(_Descent):
     ) -> None:
         self._cost = UserFunction(cost, "Minimization: cost")
         self._given = None if gradient is None else UserFunction(gradient, "Minimization: gradient")
-        self._descend([self._cost, self._given], C, size)
+        self._pose([self._cost, self._given], C, size)
 
     def _gradient(self, x: Array, p: Array | None) -> Array:
         return _own_gradient(self._cost, self._given, x, p, range(x.size))
@@ -111,7 +111,7 @@ class QP(VI):
         super().__init__(Affine((P + P.T) / 2, checks.vector(q, "QP: q", P.shape[0]), E), C)
 
 
-class SaddlePoint(_Descent):
+class SaddlePoint(_GradientVI):
     """Minimise ``cost(x, y)`` over x in X and maximise it over y in Y. The unknown is x followed by y.
 
     Parameters
@@ -123,7 +123,7 @@ class SaddlePoint(_Descent):
     sizes : pair of int, optional
         The lengths of x and y, if the sets do not fix them.
     gradients : pair of callable, optional
-        The gradients of the cost in x and in y, with the same arguments. Finite differences stand in.
+        The gradients of the cost in x and in y, with the same arguments. By default, finite differences.
 
     Examples
     --------
@@ -146,7 +146,7 @@ class SaddlePoint(_Descent):
         self._given = [] if gradients is None else _functions(gradients, "SaddlePoint: gradients", 2, "x, y")
         C = Product(checked_set(X, "SaddlePoint: X"), checked_set(Y, "SaddlePoint: Y"), sizes=sizes)
         self._sizes = C._sizes
-        self._descend([self._cost, *self._given], C, None)
+        self._pose([self._cost, *self._given], C, None)
 
     def _gradient(self, x: Array, p: Array | None) -> Array:
         n = self._sizes[0]
@@ -171,8 +171,8 @@ def _functions(values: Any, name: str, count: int | None, arguments: str = "x") 
     ]
 
 
-class NashGame(_Descent):
-    """Each player minimises its own cost over its own stretch of x. F is the pseudogradient.
+class NashGame(_GradientVI):
+    """Each player minimises its own cost over its own slice of x. F is the pseudogradient.
 
     With shared constraints, the solution is the variational equilibrium: all face the same multipliers.
 
@@ -187,7 +187,7 @@ class NashGame(_Descent):
     shared : Set, optional
         Constraints on the whole of x.
     gradients : list of callable, optional
-        The gradient of each cost in that player's own actions. Finite differences stand in.
+        The gradient of each cost in that player's own actions. By default, finite differences.
 
     Examples
     --------
@@ -216,7 +216,7 @@ class NashGame(_Descent):
         own = [checked_set(part, f"NashGame: sets[{i}]") for i, part in enumerate(listed)]
         C = Product(*own, sizes=[part.size or 1 for part in own] if sizes is None else sizes)
         stops = np.cumsum(C._sizes).tolist()
-        self._stretches = [range(stop - size, stop) for stop, size in zip(stops, C._sizes, strict=True)]
+        self._own_indices = [range(stop - size, stop) for stop, size in zip(stops, C._sizes, strict=True)]
         common = checked_set(shared, "NashGame: shared")
         if common.size not in (None, C.size):
             raise ArgumentError(
@@ -224,8 +224,8 @@ class NashGame(_Descent):
                 "Give the number of each player's in sizes=."
             )
         whole = C if shared is None else C & common
-        self._descend([*self._costs, *self._given], whole, None)
+        self._pose([*self._costs, *self._given], whole, None)
 
     def _gradient(self, x: Array, p: Array | None) -> Array:
-        players = zip(self._costs, self._given, self._stretches, strict=True)
+        players = zip(self._costs, self._given, self._own_indices, strict=True)
         return np.concatenate([_own_gradient(cost, gradient, x, p, own) for cost, gradient, own in players])

@@ -1,4 +1,4 @@
-"""The paper's receding-horizon game, as ``safeflow demo`` runs it."""
+"""The receding-horizon LQ game of Allibhoy and Cortés, as ``safeflow demo`` runs it."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""The recursive flow as a network of agents."""
+"""Distributed optimisation: the recursive safe flow as a diagram with one subsystem for each agent."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -37,7 +37,8 @@ def _agent(
     alpha, sigma, tau = gains
     d = Diagram(f"agent{i}")
 
-    def heard(signal: str, j: int, own: str) -> str:
+    def source_of(signal: str, j: int, own: str) -> str:
+        """Where to read node j's signal: the block `own` if j is this node, or else a new input port."""
         if j == i:
             return own
         d.export_input(f"{signal}{j}")
@@ -51,13 +52,14 @@ def _agent(
     else:
         d.connect("state", d.add("gradient", Function(gradient, width=x0.size)))
         descent = [(-1.0, "gradient")]
-    prices = [(-G.T, heard("u", j, "multiplier")) for j, G in column.items()]
+    prices = [(-G.T, source_of("u", j, "multiplier")) for j, G in column.items()]
     d.connect(_weighted_sum(d, "velocity", descent + prices), "state")
     d.export_output("x", "state")
     d.export_output("lead", _weighted_sum(d, "ahead", [(1.0, "velocity"), (alpha, "state")]))
     if c.size:
-        # max(-sigma u, push) is max(0, push + sigma u) - sigma u, and a Saturation locates the corner.
-        pushes = [(G, heard("lead", j, "ahead")) for j, G in row.items()]
+        # Write max(-sigma u, push) as max(0, push + sigma u) - sigma u, so that a Saturation block can
+        # locate the corner as an event.
+        pushes = [(G, source_of("lead", j, "ahead")) for j, G in row.items()]
         excess = _weighted_sum(
             d, "excess", [*pushes, (-alpha, d.add("c", Constant(c))), (sigma, "multiplier")]
         )
@@ -67,7 +69,7 @@ def _agent(
     return d
 
 
-def _stretches(counts: Any, name: str, nodes: int, least: int) -> list[slice]:
+def _slices(counts: Any, name: str, nodes: int, least: int) -> list[slice]:
     given = checks.vector(counts, f"network_diagram: {name}", nodes)
     stops = np.cumsum(
         [checks.count(count, f"network_diagram: {name}", least) for count in given.tolist()]
@@ -88,7 +90,7 @@ def network_diagram(
     sigma: float = 1.0,
     tau: float = 0.25,
 ) -> Diagram:
-    """The recursive flow for ``min Σ f_i(x_i)`` with ``Gx <= c_g``, as agents that hear only neighbours.
+    """The recursive flow for ``min Σ f_i(x_i)`` with ``Gx <= c_g``, as agents that read only neighbours.
 
     Node i owns ``x_i`` and some rows of G, and is a neighbour of j if ``G_ij`` or ``G_ji`` is not zero.
     It runs::
@@ -120,7 +122,7 @@ def network_diagram(
     if not isinstance(gradients, list | tuple) or not gradients:
         raise ArgumentError("network_diagram: gradients must be a list with one entry for each node.")
     nodes = len(gradients)
-    own, owned = _stretches(sizes, "sizes", nodes, 1), _stretches(rows, "rows", nodes, 0)
+    own, owned = _slices(sizes, "sizes", nodes, 1), _slices(rows, "rows", nodes, 0)
     G = matrices.sparse(
         matrices.checked(G, "network_diagram: G, for these sizes= and rows=,", owned[-1].stop, own[-1].stop)
     )

@@ -1,4 +1,4 @@
-"""Pictures of solvers on their own: paths in the plane, and progress against time."""
+"""Phase portraits and convergence plots of a solver, outside any diagram."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -51,7 +51,8 @@ def _shade(ax: "Axes", C: Set, window: Array, p: ArrayLike | None) -> None:
             ax.contour(across, up, h, [0], colors=_EDGE, linewidths=4, zorder=0.2)
     if inequalities and not geometry.equalities:
         ax.fill_between(window[0], *window[1], color=_SHADE, linewidth=0, zorder=0.1)
-    # Blanking out each constraint's far side in turn keeps the corners sharp on a coarse grid.
+    # Paint over the infeasible side of each constraint in turn. Unlike one contour of max(g), this keeps
+    # the corners sharp on a coarse grid.
     for g in layers[:inequalities]:
         if g.max() > 0:
             ax.contourf(across, up, g, [0, g.max()], colors=[ax.get_facecolor()], zorder=0.3)

@@ -1,4 +1,4 @@
-"""The paper's two-player game."""
+"""Phase portraits of the three flows on the two-player game of Allibhoy and Cortés."""
 
 from typing import TYPE_CHECKING
 
