@@ -1,4 +1,9 @@
-"""Turning a failed run into an error that names the block."""
+"""Turning a failed or stalled run into an error that names the block.
+
+A NaN is traced by running a program one call at a time. A jump in a derivative is found by bisection.
+"""
+
+from typing import Protocol
 
 import numpy as np
 
@@ -6,20 +11,32 @@ from ...numerics.ode.runge_kutta import try_step
 from ...runtime.checks import Array
 from ...runtime.errors import SimulationError, ZenoError
 from .._planning.plan import Watched
+from .._planning.programs import Programs
 from .._scheduler import registers as R
+from .._scheduler.context import Context, Interpreter
 from .._scheduler.delays import evaluate
-from .callbacks import Callbacks
 from .python import bind
 
 _BLOW_UP = "Check the model for instability, or for a sign error in a feedback loop."
 
 
-def guard_of(host: Callbacks, element: int) -> Watched:
+class Host(Protocol):
+    """What a diagnosis needs of a run's `Callbacks`."""
+
+    programs: Programs
+    arrays: Context
+
+    @property
+    def interpreter(self) -> Interpreter: ...
+    def derivative(self, t: float, x: Array) -> Array: ...
+
+
+def guard_of(host: Host, element: int) -> Watched:
     plan = host.programs.plan
     return plan.guards[host.arrays.guards.traits[R.GATE, element] - len(plan.clocks)]
 
 
-def explain(host: Callbacks, status: int, before: Array) -> SimulationError:
+def explain(host: Host, status: int, before: Array) -> SimulationError:
     """The error for a status of the scheduler. `before` is a memory of this run in which all is finite."""
     run = host.arrays
     t = float(run.registers.now)
@@ -43,7 +60,7 @@ def explain(host: Callbacks, status: int, before: Array) -> SimulationError:
     )
 
 
-def _trace(host: Callbacks, program: int, t: float) -> SimulationError | None:
+def _trace(host: Host, program: int, t: float) -> SimulationError | None:
     """Run a program rule by rule, up to the first that makes NaN or infinity from finite values."""
     m = host.arrays.interpreter
     evaluate(host.interpreter._replace(code={program: []}), host.arrays.history, program, t)
@@ -70,7 +87,7 @@ def _trace(host: Callbacks, program: int, t: float) -> SimulationError | None:
     return None
 
 
-def _not_finite(host: Callbacks, t: float, before: Array) -> SimulationError:
+def _not_finite(host: Host, t: float, before: Array) -> SimulationError:
     plan, memory, r = host.programs.plan, host.arrays.interpreter.memory, host.arrays.registers
     broken = memory.copy()
     for path in plan.equations:
@@ -93,7 +110,7 @@ def _not_finite(host: Callbacks, t: float, before: Array) -> SimulationError:
     return SimulationError(f"a signal of {path} is not finite at t = {t:.9g}. {_BLOW_UP}", path, t)
 
 
-def _failed_step(host: Callbacks, t: float) -> SimulationError:
+def _failed_step(host: Host, t: float) -> SimulationError:
     r, s = host.arrays.registers, host.arrays.stepper
     errors: list[SimulationError | None] = []
 
@@ -104,7 +121,7 @@ def _failed_step(host: Callbacks, t: float) -> SimulationError:
 
     x = s.stages[0].copy()
     traced(None, t, x, s.stages[1])
-    fastest = host.fastest_state()
+    fastest = _fastest_state(host)
     try_step(traced, None, s, t, r.step_end - t, r.rtol)
     path = host.programs.plan.owner(fastest)
     # Far from time 0, even the shortest step can be too long for a fast but stable state.
@@ -117,9 +134,78 @@ def _failed_step(host: Callbacks, t: float) -> SimulationError:
             f"the state of {path} overflows at t = {t:.9g}. Use a shorter step. {_BLOW_UP}", path, t
         )
     slope = s.stages[1, fastest]
-    return host.chatter(t, x) or SimulationError(
+    return chatter(host, t, x) or SimulationError(
         f"the state of {path} blows up at t = {t:.9g}: it is {x[fastest]:.3g}, and changes at "
         f"{slope:.3g}, too fast for any step. {_BLOW_UP}{late}",
         path,
         t,
     )
+
+
+def chatter(host: Host, t: float, x: Array) -> ZenoError | None:
+    """The report, if the state `x` slides along a jump of its derivative."""
+    sliding = _sliding_state(host, t, x, host.arrays.registers.step_size)
+    host.arrays.stepper.end[:] = x
+    if sliding is None:
+        return None
+    path = host.programs.plan.owner(sliding)
+    return ZenoError(
+        f"{path} chatters at t = {t:.9g}: its derivative jumps, and each side of the jump drives the "
+        f"state back across it. Smooth it, as with tanh, or give it hysteresis, as with a Relay.",
+        path,
+        t,
+    )
+
+
+def stalled(host: Host, t: float, step: float) -> ZenoError:
+    """The report of a run whose steps have shrunk to `step`, too short ever to reach the end."""
+    path = host.programs.plan.owner(_fastest_state(host))
+    return ZenoError(
+        f"{path} holds the run back at t = {t:.9g}: its steps have shrunk to {step:.2g}. It may chatter, "
+        "or be near a singularity. Smooth its jumps, or raise max_ticks= to go on.",
+        path,
+        t,
+    )
+
+
+def _fastest_state(host: Host) -> int:
+    """The state that changes fastest at the start of the step, in units of the tolerance."""
+    x, slope = host.arrays.stepper.stages[:2]
+    return int(np.nan_to_num(np.abs(slope) / _tolerances(host, x), nan=np.inf).argmax())
+
+
+def _tolerances(host: Host, x: Array) -> Array:
+    return host.arrays.stepper.atol + host.arrays.registers.rtol * np.abs(x)
+
+
+def _sliding_state(host: Host, t: float, x: Array, h: float) -> int | None:
+    """A state whose derivative jumps just ahead, on a surface that attracts from both sides."""
+    r, scale = host.arrays.registers, _tolerances(host, x)
+    heading = host.derivative(t, x)
+
+    def apart(a: Array, b: Array) -> float:
+        return float((np.abs(a - b) / scale).max())
+
+    def ahead(s: float) -> Array:
+        return host.derivative(t + s, x + s * heading)
+
+    # Look ahead by some steps, and at least until the state has moved by its tolerance.
+    h = min(max(h, 1 / (apart(heading, 0 * heading) + 1e-300)), r.max_step / 16, (r.stop - t) / 16)
+    near, far = 0.0, 16 * h
+    at_near, at_far = heading, ahead(far)
+    jump = apart(at_near, at_far)
+    if not jump * h > 0.1:
+        return None
+    for _ in range(45):
+        middle = (near + far) / 2
+        at_middle = ahead(middle)
+        if apart(at_near, at_middle) > apart(at_middle, at_far):
+            far, at_far = middle, at_middle
+        else:
+            near, at_near = middle, at_middle
+        if not apart(at_near, at_far) > jump / 8:
+            return None
+    back = host.derivative(t + far + h / 64, x + far * heading + h / 64 * at_far)
+    if apart(back, at_near) < apart(back, at_far):
+        return int((np.abs(at_near - at_far) / scale).argmax())
+    return None

@@ -1,4 +1,4 @@
-"""Data-flow order, and the algebraic loops that stand in its way."""
+"""Data-flow order by topological sorting, with algebraic loops found as strongly connected components."""
 
 import itertools
 from collections import deque

@@ -208,10 +208,12 @@ class Plan:
             for path, equations in self.equations.items()
             for guard in equations.guards
         ]
-        firm = [call for _, guard, call in guards if guard.kind != "kink"]
-        stepped = [index for call in self.derivatives + firm for index in call.needs]
+        switching = [call for _, guard, call in guards if guard.kind != "kink"]
+        stepped = [index for call in self.derivatives + switching for index in call.needs]
         stepped += [index for delay in self.delays for index in delay.source]
-        self.stepped = {call.owner for call in ancestors(self.between, stepped) + self.derivatives + firm}
+        self.stepped = {
+            call.owner for call in ancestors(self.between, stepped) + self.derivatives + switching
+        }
         self.guards: list[Watched] = []
         self.resets: list[Call] = []
         for path, guard, call in guards:

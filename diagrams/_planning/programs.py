@@ -9,7 +9,7 @@ from .plan import Plan
 
 
 class Programs:
-    """The programs of a plan, by the numbers in `_registers`, each built when first wanted."""
+    """The programs of a plan, by the numbers in `registers`, each built when first wanted."""
 
     def __init__(self, plan: Plan, recorded: Sequence[int]) -> None:
         self.plan = plan

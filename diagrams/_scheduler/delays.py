@@ -1,7 +1,8 @@
-"""True delays: storing the past window by window, reading it back, and carrying its jumps forward.
+"""Transport delays by the method of steps, with tracking of discontinuities.
 
-A window that begins where a delay's input is not smooth bears a mark. One delay later the mark becomes an
-instant. Until then reading stops short of it, so that a step sees one smooth piece, ends included.
+The past is stored as one Chebyshev series for each window. A window is marked if the delay's input is not
+smooth at its start. One delay later, that mark becomes an instant. Until then, reading never passes the mark,
+so that each step sees a smooth signal, even at its ends.
 """
 
 import numpy as np
@@ -116,7 +117,7 @@ def next_discontinuity(history: History) -> float:
 
 
 def pass_discontinuities(history: History, t: float) -> int:
-    """Move past the marks that come out at `t`. Returns the generation that they give this instant."""
+    """Move past the marks that come out at `t`. Returns the lowest order of discontinuity among them."""
     table, windows = history.table, history.windows
     order = SMOOTH
     for d in range(len(history.lags)):

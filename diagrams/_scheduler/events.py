@@ -1,4 +1,4 @@
-"""What it means for a guard to fire.
+"""Firing guards, and detecting Zeno behaviour from the gaps between their events.
 
 A guard's side is +1 or -1 while it is away from zero. It is +0.5 or -0.5 once it has reached zero on its way
 to that side, and 0 if it has been zero from the start. From those it leaves in either direction without
@@ -15,7 +15,7 @@ from . import registers as R
 from .context import Guards, Numbers
 from .registers import Registers
 
-# The last two terms also stand for what the series leaves out.
+# Weights that bound how far a series strays from its mean. The last two also cover the truncation error.
 _REACH = np.array([0.0] + [1.0] * (TERMS - 3) + [5.0, 5.0])
 
 _CLOSE = 1e-9
@@ -75,7 +75,8 @@ def check_zeno(g: Guards, r: Registers, i: int, t: float) -> int:
     close = gap < max(_CLOSE * elapsed, 64 * ROUNDING * abs(t))
     record[R.CLOSE_GAPS, i] = record[R.CLOSE_GAPS, i] + 1 if close else 0.0
     record[R.SHRINKING_GAPS, i] = record[R.SHRINKING_GAPS, i] + 1 if gap < record[R.GAP, i] else 0.0
-    # A ball on a high floor sinks into the rounding of its height long before that of the time.
+    # Bounces on a floor far from 0 become smaller than the rounding of the height while their gaps are
+    # still long. So also stop if the next gaps, shrinking at this rate, are within the error of an event.
     lost = gap < 1e-4 * elapsed and gap**3 < record[R.TIME_ERROR, i] * record[R.GAP, i] ** 2
     record[R.GAP, i] = gap
     # The next event may come sooner still, and must not hide at the very start of a long window.
@@ -102,7 +103,7 @@ def check_jumps(g: Guards, gates: Numbers, r: Registers, t: float) -> int:
         else:
             now = 1.0 if value > 0.0 else -1.0 if value < 0.0 else -0.5 * side
             record[R.SIDE, i] = now
-            # No value precedes the first, and a guard that its own reset moves has not crossed.
+            # It is no crossing if this is the guard's first value, or if its own reset has moved it.
             own = just_fired and traits[R.RESETS, i] != 0 and record[R.FIRED_ROUND, i] == r.rounds - 1
             moved = own or before != before
             fires = (
@@ -113,7 +114,8 @@ def check_jumps(g: Guards, gates: Numbers, r: Registers, t: float) -> int:
             )
             unsettled = fires and traits[R.RESETS, i] != 0
             if unsettled and r.event_time_error > 0.0 and not just_fired:
-                # A reset behind a comparator. The comparator fires twice for each, which hides the pattern.
+                # A comparator triggers this reset. It switches twice a bounce, so its own gaps do not shrink
+                # steadily, and Zeno behaviour must be looked for here.
                 record[R.TIME_ERROR, i] = r.event_time_error
                 if check_zeno(g, r, i, t) == R.ZENO:
                     r.failing_guard = i

@@ -1,4 +1,4 @@
-"""Advancing the continuous states: exactly, by Runge-Kutta steps, or by the host's stiff method."""
+"""Advancing the continuous states: by a matrix exponential, or by explicit or implicit Runge-Kutta steps."""
 
 import math
 
@@ -23,7 +23,7 @@ LOCAL_TOLERANCE_FACTOR = 0.1
 """Errors add up over a run. Each step keeps to this part of the tolerance, so that the sum is near it."""
 
 REVIEW_EVERY = 100
-"""After this many attempts with no instant, the host looks for stiffness or chattering."""
+"""After this many attempts with no instant, `Callbacks` looks for stiffness or chattering."""
 
 
 @allocation_free

@@ -1,4 +1,4 @@
-"""The meaning of time: the one loop behind both engines.
+"""The hybrid simulation loop, with event iteration, that both engines run.
 
 An instant is a tick, a breakpoint or a state event. The loop goes round four phases, each a function below:
 

@@ -1,7 +1,7 @@
 """The absolute tolerance of a model whose states are all tiny.
 
 In nanometres or nanocoulombs, ``atol`` is as large as the signal. So a run starts with its absolute
-tolerances multiplied by a `FINENESS`, which rises with the largest state so far until it is 1.
+tolerances multiplied by `Registers.atol_scale`, which rises to 1 as the largest state so far grows.
 """
 
 from ...numerics.vectors import error_norm
@@ -10,7 +10,7 @@ from .context import Context
 SMALLEST_ATOL_SCALE = 1e-9
 
 _ORDINARY = 1e-3
-"""States of this size are left to ``atol``."""
+"""Once a state is this large, ``atol`` applies unscaled."""
 
 
 def set_atol_scale(run: Context, scale: float) -> None:
@@ -22,7 +22,7 @@ def set_atol_scale(run: Context, scale: float) -> None:
 
 
 def update_atol_scale(run: Context) -> None:
-    """Coarsen the tolerances if the states have grown, but not so often that stiff methods suffer."""
+    """Loosen the tolerances as the states grow, tenfold at a time, since each change restarts the method."""
     r, x = run.registers, run.stepper.end
     largest = error_norm(x, x, x, 0.0, run.stepper.atol) * r.atol_scale * r.atol
     wanted = 1.0 if largest >= _ORDINARY else min(1.0, 1e-7 * largest / r.atol)

@@ -1,4 +1,4 @@
-"""The search of a step for events.
+"""Zero-crossing detection: Chebyshev interpolation to bracket a root, and the Illinois method to locate it.
 
 A sign test at the ends of a step misses pairs of crossings. So a step is cut into windows, in each of which
 the guards and the inputs of delays are resolved by a Chebyshev series. The series says where to look; true
@@ -17,7 +17,8 @@ from .delays import evaluate, store
 from .events import find_candidates, fires_from, has_crossed
 from .integration import clamp_step_end, state_at
 
-# Crowded at the start, where a guard that has just fired may come straight back.
+# The fractions of a window at which a series is examined. They are dense at the start, where a guard that
+# has just fired may come straight back.
 FINE = np.concatenate([4.0 ** np.arange(-10, -3), np.arange(1, 65) / 64])
 _FINE_BASIS = basis_at(FINE)
 _FINE_DERIVATIVES = derivatives_at(FINE)
@@ -38,7 +39,7 @@ def _less_first(samples: np.ndarray) -> None:
 
 
 def _expand(run: Context, start: float, end: float) -> float:
-    """Fit the series of a window, and leave the state at its end. Returns the skew there; NaN on failure."""
+    """Fit the series of a window, and leave the state at its end. Returns as `state_at`, or NaN."""
     g, time_residual = run.guards, 0.0
     run.registers.window_end = np.nan
     for k in range(TERMS):
@@ -66,7 +67,7 @@ def _is_accurate(run: Context, i: int) -> bool:
 
 
 def _is_resolved(run: Context, candidates: int, start: float, length: float) -> bool:
-    """Whether the series can be trusted. A jump never is, so each test gives up at some shortness."""
+    """Whether the series can be trusted. A jump never is, so short enough windows always pass."""
     g, r = run.guards, run.registers
     if length < 1024 * ROUNDING * abs(start):
         return True

@@ -1,4 +1,4 @@
-"""Telling a slow integration from one that will never end."""
+"""Telling a slow integration from one that will never end, by the trend of its mean step size."""
 
 
 class StallDetector:
