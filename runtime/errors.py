@@ -1,6 +1,8 @@
 """The error classes. Each message says what was got, where, and the cure."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -71,6 +73,18 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, message: str = "", result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+class SafeflowWarning(UserWarning):
+    """The run or call goes on by a documented rule, but that is unlikely to be what was meant."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SafeflowWarning` that points at the user's line, however deep in the library it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "safeflow":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SafeflowWarning, stacklevel=level)
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
