@@ -1,4 +1,4 @@
-"""The linearisations of curved constraints that a search for a feasible point has passed."""
+"""Kelley's cutting planes, for finding a point of a set with curved constraints."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ class Cuts:
     """Half-spaces that each hold the whole of a convex set. The first `linear` rows of the set give none.
 
     Projection onto the newest linearisation alone zigzags down a narrow set, as steepest descent does down a
-    valley. The earlier ones bar the way back.
+    valley. Keeping the earlier linearisations stops that.
     """
 
     def __init__(self, x: Array, linear: int) -> None:

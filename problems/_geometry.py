@@ -1,4 +1,4 @@
-"""What one run asks of a set: its constraints, its tangent sets, and the way back into it."""
+"""A set during one run: its constraint values, and projections onto it and onto its tangent sets."""
 
 import math
 from collections.abc import Callable
@@ -76,7 +76,7 @@ class Geometry:
         self.lower, self.upper = region.lower, region.upper
         rows, columns, coefficients = region.single
         if rows.size:
-            # Rows with one entry are bounds too, and are kept as exactly.
+            # A row with one entry is a bound, so treat it as one: bounds hold exactly, not just to rounding.
             bounds, fixed = self.right[rows] / coefficients, rows < self.equalities
             lower, upper = self.lower.copy(), self.upper.copy()
             np.maximum.at(lower, columns[fixed | (coefficients < 0)], bounds[fixed | (coefficients < 0)])

@@ -1,4 +1,4 @@
-"""Solve a variational inequality to rounding, from its KKT conditions."""
+"""Solve a variational inequality to rounding: an active-set guess, then an interior-point method."""
 
 import contextlib
 import itertools
@@ -96,10 +96,10 @@ def _attempt(
     inner = np.clip(x, lower + margin, upper - margin)
     if not np.isfinite(F(inner)).all():
         inner = x
-    # With F divided by its slope, a residual is a distance.
+    # Dividing F by the size of its Jacobian gives the residual the units of x.
     gain = matrices.largest(jacobian(inner))
-    pull = matrices.largest(F(inner)) / unit
-    gain = max(gain, 1e-6 * pull) if gain > 0 else pull or 1.0
+    force = matrices.largest(F(inner)) / unit
+    gain = max(gain, 1e-6 * force) if gain > 0 else force or 1.0
 
     def scaled(x: Array) -> Array:
         return F(np.clip(x, lower, upper)) / gain

@@ -37,7 +37,7 @@ class IterativeSession(Session):
     ) -> tuple[Array, int, str]:
         """Iterate, add the iterates numbered in `marks` to `seen`, and return the last with its status."""
         stop = time.perf_counter() + limits.deadline
-        self.evaluations = done = calm = 0
+        self.evaluations = done = stationary = 0
         state = self.restart(state)
         progress, path, peak = Progress(state.size), 0.0, norm(state)
         largest = DIVERGENCE_FACTOR * (1 + peak)
@@ -53,10 +53,10 @@ class IterativeSession(Session):
                     return state, done, "steps"
                 if time.perf_counter() >= stop:
                     return state, done, "deadline"
-                if calm >= 100 and not marks:
+                if stationary >= 100 and not marks:
                     if self.is_nearly_solved(x):
                         return state, done, "converged"
-                    calm = 0
+                    stationary = 0
                 if limits.endless and done >= progress.checkpoint and progress.stalled(path, done):
                     return state, done, "converged" if self.is_nearly_solved(x) else "not_converging"
                 new, made = self.iterate(state, 1 if watched else int(min(100, limits.steps - done)))
@@ -65,7 +65,7 @@ class IterativeSession(Session):
                     return state, done, "diverged"
                 state, done, path, peak = new, done + made, path + moved, max(peak, size)
                 drift = moved * done / (made * (size + 1e-3 * peak) + 1e-300)
-                calm = 0 if drift > 1e-8 else calm + (50 if drift <= 1e-11 else made)
+                stationary = 0 if drift > 1e-8 else stationary + (50 if drift <= 1e-11 else made)
         except KeyboardInterrupt:
             return state, done, "interrupted"
 

@@ -1,4 +1,4 @@
-"""The point of a polyhedron nearest to a given one: the QP behind every safe and projected flow."""
+"""Projection onto a polyhedron by DAQP's dual active-set method: the QP that the flows solve."""
 
 import math
 from typing import Any
@@ -53,16 +53,16 @@ class Projection:
             excess = np.maximum(lower[zero], -upper[zero]) - (0.0 if slack is None else slack[zero])
             self._contradiction = excess.max()
             self._lower[zero], self._upper[zero] = -np.inf, np.inf
-        self._reach = float(max(self._lower.max(), -self._upper.min(), 1e-150))
-        self._stale = True
+        self._offset = float(max(self._lower.max(), -self._upper.min(), 1e-150))
+        self._bounds_changed = True
 
     def __call__(self, z: Array, scale: float = 0.0, careful: bool = False) -> Array:
         """The nearest point, or NaN if `z` or the sides hold any.
 
-        `scale` is the size of the numbers from which the sides were computed. `careful` distrusts the warm
-        solver, for a caller who found its last answer wanting.
+        `scale` is the size of the numbers from which the sides were computed. `careful` skips the warm
+        solver in favour of a slower and more accurate one.
         """
-        size = math.sqrt(z.dot(z)) + self._reach + scale
+        size = math.sqrt(z.dot(z)) + self._offset + scale
         if not size < math.inf:
             return np.full(self._size, np.nan)
         if self._contradiction and self._contradiction > TOLERANCE * max(size, 1.0):
@@ -74,7 +74,7 @@ class Projection:
         if not 0.5 * self._unit <= size <= 8 * self._unit:
             unit = 2.0 ** math.floor(math.log2(size))
             self._duals = self._duals * (self._unit / unit)
-            self._unit, self._unit_array, self._stale = unit, np.array(unit), True
+            self._unit, self._unit_array, self._bounds_changed = unit, np.array(unit), True
         if self._unit == 1.0:
             return self._solve(z, careful)
         return self._solve(z / self._unit_array, careful) * self._unit_array
@@ -114,12 +114,12 @@ class Projection:
             self._model.settings = {"primal_tol": TOLERANCE}
             self._given = lower, upper = self._sides()
             flag, _ = self._model.setup(np.eye(z.size), self._cost, self._A, upper, lower)
-        elif self._stale:
+        elif self._bounds_changed:
             self._given = lower, upper = self._sides()
             flag = self._model.update(f=self._cost, bupper=upper, blower=lower)
         else:
             flag = self._model.update(f=self._cost)
-        self._stale = False
+        self._bounds_changed = False
         if flag < 0:
             return None
         x, cost, flag, info = self._model.solve()

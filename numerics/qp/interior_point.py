@@ -1,4 +1,4 @@
-"""Newton's method on the KKT conditions of a monotone variational inequality.
+"""Primal-dual path following on the KKT conditions of a monotone variational inequality.
 
 The conditions are ``F(x) + J'y = 0`` with constraint values ``c(x)``: the first `m` are at most 0, with
 multipliers ``y >= 0`` that vanish where they are slack, and the rest are 0. Scale F and the rows of J to
@@ -31,7 +31,7 @@ class System(NamedTuple):
 def _newton_step(
     K: Matrix, J: Matrix, dual_regularisation: Array, top: Array, bottom: Array
 ) -> tuple[Array, Array]:
-    """Solve ``[[K, J'], [J, -softness]] (dx, dy) = (top, bottom)``; NaN if that fails."""
+    """Solve ``[[K, J'], [J, -diag(dual_regularisation)]] (dx, dy) = (top, bottom)``; NaN if that fails."""
     n, right = top.size, np.concatenate([top, bottom])
     shift = np.concatenate([np.full(n, _PRIMAL_REGULARISATION), -dual_regularisation])
     try:
@@ -90,7 +90,7 @@ def candidates(system: System, x: Array, length: float) -> Iterator[Array]:
     first_gap = length * max(matrices.largest(F), length)
     y = np.concatenate([first_gap / slack, np.zeros(c.size - m)])
 
-    def defects(x: Array, y: Array, slack: Array, gap: float) -> tuple[Array, Array, Array, float]:
+    def residuals(x: Array, y: Array, slack: Array, gap: float) -> tuple[Array, Array, Array, float]:
         F, c = system.values(x)
         c[:m] += slack
         parts = F + system.rows(x).T @ y, c, y[:m] * slack - gap
@@ -101,7 +101,7 @@ def candidates(system: System, x: Array, length: float) -> Iterator[Array]:
     for _ in range(200):
         gap = float(y[:m] @ slack) / max(m, 1)
         target = gap * min(0.8, max(0.05, (1 - fraction) ** 2))
-        dual, primal, centring, size = defects(x, y, slack, target)
+        dual, primal, centring, size = residuals(x, y, slack, target)
         if not np.isfinite(size):
             break
         if gap < 1e-6 * first_gap and size < 1e-4 * length:
@@ -120,7 +120,7 @@ def candidates(system: System, x: Array, length: float) -> Iterator[Array]:
         recent.append(size)
         for _ in range(40):
             trial = x + fraction * dx, y + fraction * dy, slack + fraction * dslack
-            if defects(*trial, target)[3] <= (1 - 1e-4 * fraction) * max(recent):
+            if residuals(*trial, target)[3] <= (1 - 1e-4 * fraction) * max(recent):
                 break
             fraction /= 2
         else:

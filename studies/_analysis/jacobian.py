@@ -11,7 +11,7 @@ from ...diagrams._planning.execution_order import in_order, ungated
 from ...numerics.finite_differences import derivative_or_nan
 from ...runtime.checks import Array
 from ...runtime.errors import SimulationError
-from .snapshot import Frozen
+from .snapshot import Snapshot
 
 
 def _linear(
@@ -20,7 +20,7 @@ def _linear(
     return rows_of(Call(owner, role, writes, reads, reads, matrix=matrix, gate=gate))
 
 
-class Tangent:
+class DiagramJacobian:
     """Rows that give small changes of signals and states. A NaN marks a derivative that does not exist.
 
     Attributes
@@ -33,21 +33,21 @@ class Tangent:
         The states that have a derivative.
     """
 
-    def __init__(self, frozen: Frozen) -> None:
-        self._frozen, plan = frozen, frozen.plan
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot, plan = snapshot, snapshot.plan
         self._numbers = itertools.count(plan.layout.size)
         self.rows: dict[int, Call] = {}
         self.moves: dict[int, int] = {}
         self.continuous = set(range(plan.layout.states))
-        # What changes only at instants is a mode, which a small change leaves as it is.
+        # An output that changes only at instants is a switch's mode, whose derivative is 0.
         outputs = (output for equations in plan.equations.values() for output in equations.outputs)
         for output, call in zip(outputs, plan.outputs, strict=True):
             if output.when != "instants":
-                self._add(_linear(call.owner, call.role, call.writes, *self._slopes(call), call.gate))
-        for call, states in frozen.motions:
+                self._add(_linear(call.owner, call.role, call.writes, *self._partials(call), call.gate))
+        for call, states in snapshot.motions:
             writes = self.fresh(len(states))
             self.moves.update(zip(states, writes, strict=True))
-            self._add(_linear(call.owner, call.role, writes, *self._slopes(call), call.gate))
+            self._add(_linear(call.owner, call.role, writes, *self._partials(call), call.gate))
 
     def fresh(self, count: int) -> list[int]:
         return list(itertools.islice(self._numbers, count))
@@ -55,19 +55,19 @@ class Tangent:
     def _add(self, rows: Iterable[Call]) -> None:
         self.rows.update((row.writes[0], row) for row in rows)
 
-    def _slopes(self, call: Call) -> tuple[list[int], Array]:
+    def _partials(self, call: Call) -> tuple[list[int], Array]:
         if call.matrix is not None:
             return call.u, dense(call.matrix)
-        frozen = self._frozen
-        memory, step = frozen.memory, frozen.bound(call)
-        reads = sorted(set(call.needs) - {frozen.plan.layout.zero, *frozen.bookkeeping})
+        snapshot = self._snapshot
+        memory, step = snapshot.memory, snapshot.bound(call)
+        reads = sorted(set(call.needs) - {snapshot.plan.layout.zero, *snapshot.bookkeeping})
         touched = reads + call.writes
         before = memory[touched]
 
         def result(index: int, value: float) -> Array:
             memory[index] = value
             try:
-                step(frozen.t)
+                step(snapshot.t)
                 return memory[call.writes]
             except SimulationError:
                 return np.full(len(call.writes), np.nan)
@@ -81,7 +81,7 @@ class Tangent:
 
     def approximate_delay(self, path: str, model: Sequence[Array]) -> None:
         """Put the system (A, B, C, D) in the place of each element of a delay."""
-        layout = self._frozen.plan.layout
+        layout = self._snapshot.plan.layout
         a, b, c, d = model
         ports = layout.owned[path, ".x"], layout.ports[f"{path}.u"], layout.ports[f"{path}.y"]
         for lag, source, target in zip(*ports, strict=True):

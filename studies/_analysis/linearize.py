@@ -14,9 +14,9 @@ from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, WiringError
 from ...runtime.signatures import strict
-from .jacobian import Tangent, express
+from .jacobian import DiagramJacobian, express
 from .operating_point import OperatingPoint
-from .snapshot import Frozen, moment_of
+from .snapshot import Snapshot, moment_of
 
 if TYPE_CHECKING:
     from control import StateSpace
@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 _HIGHEST_PADE = 20
 
 
-def _freeze(diagram: Diagram, at: Any, tapped: list[str]) -> Frozen:
+def _snapshot_at(diagram: Diagram, at: Any, tapped: list[str]) -> Snapshot:
     if at is None:
-        frozen = Frozen(diagram, 0.0, {}, tapped)
-        frozen.start()
+        snapshot = Snapshot(diagram, 0.0, {}, tapped)
+        snapshot.start()
     else:
         if isinstance(at, Simulation):
             at._settle()
@@ -40,11 +40,11 @@ def _freeze(diagram: Diagram, at: Any, tapped: list[str]) -> Frozen:
             )
         exported = getattr(diagram, "_inputs", ())
         widths = {name: v.size for (path, name), v in moment.values.items() if not path and name in exported}
-        frozen = Frozen(diagram, moment.t, widths, tapped)
-        frozen.restore(moment)
-    frozen.settle()
-    frozen.check_finite()
-    return frozen
+        snapshot = Snapshot(diagram, moment.t, widths, tapped)
+        snapshot.restore(moment)
+    snapshot.settle()
+    snapshot.check_finite()
+    return snapshot
 
 
 def _pade(time: float, order: int) -> tuple[Array, ...]:
@@ -58,12 +58,14 @@ def _pade(time: float, order: int) -> tuple[Array, ...]:
 
 
 class _Model:
-    """The part of a tangent that lies between the inputs and the outputs."""
+    """The part of a jacobian that lies between the inputs and the outputs."""
 
-    def __init__(self, frozen: Frozen, tangent: Tangent, inputs: list[int], outputs: list[int]) -> None:
-        self._tangent, self._inputs, self._outputs = tangent, inputs, outputs
-        used = tangent.between(inputs, outputs)
-        self.rows = [row for index, row in tangent.rows.items() if index in used]
+    def __init__(
+        self, snapshot: Snapshot, jacobian: DiagramJacobian, inputs: list[int], outputs: list[int]
+    ) -> None:
+        self._jacobian, self._inputs, self._outputs = jacobian, inputs, outputs
+        used = jacobian.between(inputs, outputs)
+        self.rows = [row for index, row in jacobian.rows.items() if index in used]
         for row in self.rows:
             if not np.isfinite(row.matrix[0, [read in used for read in row.u]]).all():
                 raise ArgumentError(
@@ -72,12 +74,12 @@ class _Model:
                 )
             row.matrix = np.nan_to_num(row.matrix)
         self.owners = {
-            state: tangent.rows[move].owner for state, move in tangent.moves.items() if state in used
+            state: jacobian.rows[move].owner for state, move in jacobian.moves.items() if state in used
         }
-        self.states = sorted(self.owners, key=lambda state: (state not in tangent.continuous, state))
-        self._moves = [tangent.moves[state] for state in self.states]
+        self.states = sorted(self.owners, key=lambda state: (state not in jacobian.continuous, state))
+        self._moves = [jacobian.moves[state] for state in self.states]
         clocked = {row.gate: row.owner for row in self.rows if row.gate != ALWAYS}
-        clocks = {path: clock for path in clocked.values() if (clock := frozen.plan.equations[path].clock)}
+        clocks = {path: clock for path in clocked.values() if (clock := snapshot.plan.equations[path].clock)}
         if len(clocks) > 1:
             listed = ", ".join(
                 f"{path} (period {c.period:g}, offset {c.offset:g})" for path, c in clocks.items()
@@ -101,7 +103,7 @@ class _Model:
         rows = [row for row in self.rows if row.gate == ALWAYS]
         written = {row.writes[0] for row in rows}
         moved = [number for number, move in enumerate(self._moves) if move in written]
-        held = sorted({read for row in rows for read in row.u} - written - self._tangent.continuous)
+        held = sorted({read for row in rows for read in row.u} - written - self._jacobian.continuous)
         return rows, moved, held
 
     def _step_to_next_tick(self, whole: Array, columns: list[int]) -> None:
@@ -109,7 +111,7 @@ class _Model:
         from scipy.linalg import expm
 
         rows, moved, held = self._between_ticks()
-        continuous = [state for state in self.states if state in self._tangent.continuous]
+        continuous = [state for state in self.states if state in self._jacobian.continuous]
         n, known = len(continuous), continuous + held
         rules = express(rows, [self._moves[number] for number in moved], known)
         generator = np.vstack([rules[:n], np.zeros((len(held), len(known)))])
@@ -119,15 +121,15 @@ class _Model:
     def is_sampled_at(self, source: int, target: int) -> bool:
         """Whether a cut loses nothing: what arrives there is held, or what leaves is only sampled."""
         rows, moved, _ = self._between_ticks()
-        varies = express(rows, [target], sorted(self._tangent.continuous)).any()
+        varies = express(rows, [target], sorted(self._jacobian.continuous)).any()
         return not (varies and express(rows, [self._moves[number] for number in moved], [source]).any())
 
     def state_names(self) -> list[str]:
         """Each state's block, and its number among all the states of that block."""
         counts: Counter[str] = Counter()
         names = {}
-        for state, move in self._tangent.moves.items():
-            owner = self._tangent.rows[move].owner.replace(".", "_")
+        for state, move in self._jacobian.moves.items():
+            owner = self._jacobian.rows[move].owner.replace(".", "_")
             names[state] = f"{owner}_x[{counts[owner]}]"
             counts[owner] += 1
         return [names[state] for state in self.states]
@@ -182,24 +184,24 @@ def linearize(
     order = None if pade is None else checks.count(pade, "pade", 0)
     if order and order > _HIGHEST_PADE:
         raise ArgumentError(f"pade is {order}; give at most {_HIGHEST_PADE}, past which rounding takes over.")
-    frozen = _freeze(diagram, at, sources + cuts)
-    tangent, signal = Tangent(frozen), frozen.plan.layout.signal
+    snapshot = _snapshot_at(diagram, at, sources + cuts)
+    jacobian, signal = DiagramJacobian(snapshot), snapshot.plan.layout.signal
     if order is not None:
-        for path, time in frozen.delays.items():
-            tangent.approximate_delay(path, _pade(time, order))
+        for path, time in snapshot.delays.items():
+            jacobian.approximate_delay(path, _pade(time, order))
 
     entering = [index for name in sources for index in signal(name)]
-    added, cut = tangent.fresh(len(entering)), {index for name in cuts for index in signal(name)}
+    added, cut = jacobian.fresh(len(entering)), {index for name in cuts for index in signal(name)}
     arriving = {}
     for index in sorted(cut.union(entering)):
         here = [extra for extra, place in zip(added, entering, strict=True) if place == index]
-        own = tangent.intercept(index, here, cut=index in cut)
+        own = jacobian.intercept(index, here, cut=index in cut)
         arriving[index] = own if index in cut else index
     read = [arriving.get(index, index) for name in targets for index in signal(name)]
 
-    model = _Model(frozen, tangent, added, read)
+    model = _Model(snapshot, jacobian, added, read)
     if order is None:
-        for path in sorted(frozen.delays.keys() & model.owners.values()):
+        for path in sorted(snapshot.delays.keys() & model.owners.values()):
             raise WiringError(
                 f"{path} is a true delay, which no state-space model holds. Pass pade=, such as pade=3, "
                 f"for an approximation of that order. In a sampled loop a UnitDelay is exact."

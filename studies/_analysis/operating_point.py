@@ -1,4 +1,4 @@
-"""Equilibria of a diagram."""
+"""Equilibria of a diagram, by damped Newton steps, with pseudo-transient continuation as a fallback."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -14,7 +14,7 @@ from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, SimulationError, SolverError, WiringError, suggest
 from ...runtime.signatures import strict
-from .snapshot import Frozen, moment_of
+from .snapshot import Snapshot, moment_of
 
 _MOST_ROUNDS = 100
 
@@ -32,16 +32,20 @@ class OperatingPoint:
         The time at which the sources were read.
     """
 
-    def __init__(self, frozen: Frozen) -> None:
-        layout, memory = frozen.plan.layout, frozen.memory
-        self.t = frozen.t
+    def __init__(self, snapshot: Snapshot) -> None:
+        layout, memory = snapshot.plan.layout, snapshot.memory
+        self.t = snapshot.t
         self.states = {
             path: memory[layout.state(path)]
-            for path in frozen.plan.equations
-            if layout.state(path) and path not in frozen.replaced
+            for path in snapshot.plan.equations
+            if layout.state(path) and path not in snapshot.replaced
         }
-        self._layout, self._memory, self._moment = layout, memory, moment_of(frozen.plan, memory, frozen.t)
-        self.inputs = {name: self[name] for name in frozen.plan.netlist.externals}
+        self._layout, self._memory, self._moment = (
+            layout,
+            memory,
+            moment_of(snapshot.plan, memory, snapshot.t),
+        )
+        self.inputs = {name: self[name] for name in snapshot.plan.netlist.externals}
 
     def __getitem__(self, signal: str) -> Any:
         values = self._memory[self._layout.signal(signal)]
@@ -63,15 +67,15 @@ def _arrays(given: Any, name: str) -> dict[str, Array]:
 class _Balance:
     """The rates of change of all states, then the errors of the wanted outputs, as a function of unknowns."""
 
-    def __init__(self, frozen: Frozen, free: list[str], outputs: dict[str, Array]) -> None:
-        self._frozen, plan = frozen, frozen.plan
-        self._base = frozen.memory.copy()
-        self._steps = [frozen.bound(call) for call, _ in frozen.motions]
+    def __init__(self, snapshot: Snapshot, free: list[str], outputs: dict[str, Array]) -> None:
+        self._snapshot, plan = snapshot, snapshot.plan
+        self._base = snapshot.memory.copy()
+        self._steps = [snapshot.bound(call) for call, _ in snapshot.motions]
         moving = [
             (call.owner, state, rate)
-            for call, states in frozen.motions
+            for call, states in snapshot.motions
             for state, rate in zip(states, call.writes, strict=True)
-            if state not in frozen.bookkeeping
+            if state not in snapshot.bookkeeping
         ]
         self.unknowns = [state for _, state, _ in moving]
         self.unknowns += [index for name in free for index in plan.layout.ports[name]]
@@ -91,16 +95,16 @@ class _Balance:
 
     def place(self, values: Array) -> None:
         """Put the diagram at these unknowns. A trial leaves no trace in the mode of a relay."""
-        self._frozen.memory[:] = self._base
-        self._frozen.memory[self.unknowns] = values
-        self._frozen.settle()
+        self._snapshot.memory[:] = self._base
+        self._snapshot.memory[self.unknowns] = values
+        self._snapshot.settle()
 
     def evaluate(self, values: Array) -> Array:
         self.place(values)
-        memory = self._frozen.memory
+        memory = self._snapshot.memory
         errors = memory[self._outputs] - self._wanted
         for step in self._steps:
-            step(self._frozen.t)
+            step(self._snapshot.t)
         rates = (memory[self._rates] - self._ticks * values[: len(self._rates)]) / self._periods
         return np.concatenate([rates, errors])
 
@@ -111,9 +115,9 @@ class _Balance:
             return np.full(len(self.names), np.nan)
 
 
-def _excess(residual: Array, slopes: Array, values: Array, first: Array) -> Array:
+def _excess(residual: Array, J: Array, values: Array, first: Array) -> Array:
     """Each residual, over what rounding in the unknowns could explain."""
-    allowed = 1e-11 * np.abs(slopes) @ (np.abs(values) + 1e-3) + 1e-15 * np.abs(first)
+    allowed = 1e-11 * np.abs(J) @ (np.abs(values) + 1e-3) + 1e-15 * np.abs(first)
     return np.abs(residual) / np.maximum(allowed, 1e-200)
 
 
@@ -122,12 +126,12 @@ def _newton(balance: Callable[[Array], Array], values: Array) -> tuple[Array, Ar
     first = residual = balance(values)
     excess = np.where(residual == 0, 0.0, np.inf)
     for _ in range(_MOST_ROUNDS if values.size and np.isfinite(first).all() else 0):
-        slopes = np.nan_to_num(jacobian(balance, values))
-        excess = _excess(residual, slopes, values, first)
+        J = np.nan_to_num(jacobian(balance, values))
+        excess = _excess(residual, J, values, first)
         scale = np.maximum(np.abs(values), 1.0)
-        rows = np.abs(slopes * scale).max(axis=1, initial=0.0)
+        rows = np.abs(J * scale).max(axis=1, initial=0.0)
         rows[rows == 0] = np.inf
-        step = scale * np.linalg.lstsq(slopes * scale / rows[:, None], -residual / rows, rcond=1e-11)[0]
+        step = scale * np.linalg.lstsq(J * scale / rows[:, None], -residual / rows, rcond=1e-11)[0]
         done = (excess <= 1).all()
         for share in 0.5 ** np.arange(1 if done else 30):
             trial = balance(values + share * step)
@@ -136,7 +140,7 @@ def _newton(balance: Callable[[Array], Array], values: Array) -> tuple[Array, Ar
         else:
             break
         # Once within tolerance, one more step brings a linear model to rounding.
-        if done and (_excess(trial, slopes, values, first) > 1).any():
+        if done and (_excess(trial, J, values, first) > 1).any():
             break
         values, residual = values + share * step, trial
         if done:
@@ -148,9 +152,9 @@ def _relax(balance: Callable[[Array], Array], values: Array) -> Array:
     """Follow the dynamics by ever longer implicit steps, which cross the flat parts that stop Newton."""
     residual, length = balance(values), 0.0
     for _ in range(2 * _MOST_ROUNDS if values.size else 0):
-        slopes = np.nan_to_num(jacobian(balance, values, rough=True))
-        length = 1.15 * length or 0.1 / (np.abs(slopes).sum(axis=1).max() or 1.0)
-        step = np.linalg.lstsq(np.eye(values.size) / length - slopes, residual, rcond=None)[0]
+        J = np.nan_to_num(jacobian(balance, values, rough=True))
+        length = 1.15 * length or 0.1 / (np.abs(J).sum(axis=1).max() or 1.0)
+        step = np.linalg.lstsq(np.eye(values.size) / length - J, residual, rcond=None)[0]
         trial = balance(values + step)
         if np.isfinite(trial).all():
             values, residual = values + step, trial
@@ -203,52 +207,54 @@ def operating_point(
     given, wanted, guessed = _arrays(inputs, "inputs"), _arrays(outputs, "outputs"), _arrays(guess, "guess")
     exported = list(diagram._inputs) if isinstance(diagram, Diagram) else []
     widths = {name: v.size for name, v in (guessed | given).items() if v.size > 1 and name in exported}
-    frozen = Frozen(diagram, checks.number(t, "operating_point: t"), widths)
-    layout = frozen.plan.layout
+    snapshot = Snapshot(diagram, checks.number(t, "operating_point: t"), widths)
+    layout = snapshot.plan.layout
     for name, value in given.items():
         if name not in exported:
             raise WiringError(
                 f"{diagram.name!r} has no external input {name!r}. {suggest(name, exported)} "
                 f"Inputs are made by export_input()."
             )
-        frozen.memory[layout.ports[name]] = checks.vector(value, f"inputs[{name!r}]", len(layout.ports[name]))
+        snapshot.memory[layout.ports[name]] = checks.vector(
+            value, f"inputs[{name!r}]", len(layout.ports[name])
+        )
     free = {name: layout.ports[name] for name in exported if name not in given}
     if free and not wanted:
         raise WiringError(
             f"the external input {next(iter(free))} has no value. Give it in inputs=, or have it found by "
             f"giving the value of a signal in outputs=."
         )
-    frozen.start()
-    places = {path: layout.state(path) for path in frozen.plan.equations if layout.state(path)} | free
+    snapshot.start()
+    places = {path: layout.state(path) for path in snapshot.plan.equations if layout.state(path)} | free
     for name, value in guessed.items():
         indices = places[checks.choice(name, "a key of guess", places)]
-        frozen.memory[indices] = checks.vector(value, f"guess[{name!r}]", len(indices))
-    balance = _Balance(frozen, list(free), wanted)
-    start = frozen.memory[balance.unknowns]
+        snapshot.memory[indices] = checks.vector(value, f"guess[{name!r}]", len(indices))
+    balance = _Balance(snapshot, list(free), wanted)
+    start = snapshot.memory[balance.unknowns]
 
     def other_starts() -> Iterator[Array]:
         """A saturated block hides the way to go, so try the dynamics, and the diagram with no limits."""
         if not wanted:
             yield _relax(balance, start)
-        if changes := _without_limits(frozen):
-            loose = Frozen(diagram.replace(changes), frozen.t, widths)
+        if changes := _without_limits(snapshot):
+            loose = Snapshot(diagram.replace(changes), snapshot.t, widths)
             loose.restore(moment)
             yield _newton(_Balance(loose, list(free), wanted), start)[0]
 
-    moment = moment_of(frozen.plan, frozen.memory, frozen.t)
+    moment = moment_of(snapshot.plan, snapshot.memory, snapshot.t)
     with np.errstate(all="ignore"):
         balance.evaluate(start)
-        frozen.check_finite()
+        snapshot.check_finite()
         balance.place(_solve(balance, start, other_starts()))
-    _apply_limits(frozen)
-    return OperatingPoint(frozen)
+    _apply_limits(snapshot)
+    return OperatingPoint(snapshot)
 
 
-def _without_limits(frozen: Frozen) -> dict[str, Any]:
+def _without_limits(snapshot: Snapshot) -> dict[str, Any]:
     changes = {}
-    for path, block in frozen.plan.netlist.blocks.items():
-        if type(block) in (Saturation, PID, Integrator) and frozen.plan.equations[path].guards:
-            far = np.full(frozen.plan.widths[f"{path}.y"], np.inf)
+    for path, block in snapshot.plan.netlist.blocks.items():
+        if type(block) in (Saturation, PID, Integrator) and snapshot.plan.equations[path].guards:
+            far = np.full(snapshot.plan.widths[f"{path}.y"], np.inf)
             changes[path] = block.replace(lower=-far, upper=far)
     return changes
 
@@ -266,9 +272,9 @@ def _solve(balance: _Balance, start: Array, other_starts: Iterable[Array]) -> Ar
     )
 
 
-def _apply_limits(frozen: Frozen) -> None:
+def _apply_limits(snapshot: Snapshot) -> None:
     """Past its limit an integrator acts as at the limit, so the search may have left it there."""
-    resets = {call.gate: call for call in frozen.plan.resets}
-    for _, guard, call, gate in frozen.plan.guards:
-        if guard.kind == "level" and guard.reset and (frozen.memory[call.writes] > 0).any():
-            frozen.bound(resets[gate])(frozen.t)
+    resets = {call.gate: call for call in snapshot.plan.resets}
+    for _, guard, call, gate in snapshot.plan.guards:
+        if guard.kind == "level" and guard.reset and (snapshot.memory[call.writes] > 0).any():
+            snapshot.bound(resets[gate])(snapshot.t)

@@ -56,7 +56,7 @@ def _tap(netlist: Netlist, port: str) -> None:
         netlist.drivers[port] = [Wire(Address(f"{path}.y"), Address(port))]
 
 
-class Frozen:
+class Snapshot:
     """The plan of a diagram and a memory for it, at the time `t`, with every clock ticking.
 
     A delay stands as a first-order lag, which has the same equilibria. `delays` has the true times, and
