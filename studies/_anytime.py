@@ -1,4 +1,4 @@
-"""What cutting the solve short does to a closed loop."""
+"""The anytime study: a closed loop under each solver and budget, against the exact controller."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -92,7 +92,7 @@ class AnytimeStudy:
 
 
 def _logarithmic(set_scale: Callable[..., Any], set_limits: Callable[..., Any], values: np.ndarray) -> None:
-    """A logarithmic axis that has room for 0 and below, and spends none on rounding errors."""
+    """Make an axis logarithmic, with a linear part round 0 if values are negative, zero or rounding."""
     values = values[np.isfinite(values)]
     sizes = np.abs(values[np.abs(values) > 1e-12])
     if not sizes.size:

@@ -1,4 +1,4 @@
-"""The least solving that a requirement needs."""
+"""The smallest budget that meets a requirement, by a logarithmic scan and then bisection."""
 
 import math
 from collections.abc import Callable

@@ -155,7 +155,7 @@ class Experiment:
         return controller
 
     def run(self, name: str, budget: float, controller: RecedingHorizon) -> Trial:
-        """The run under another controller. A loop that fails is a finding, not a mistake."""
+        """The run under another controller. If the loop fails, the trial records the error."""
         try:
             return self._measure(name, budget, controller)
         except SimulationError as error:

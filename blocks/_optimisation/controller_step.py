@@ -40,7 +40,7 @@ def is_busy(t: float, record: Array) -> bool:
 
 
 def _idle(record: Array) -> Array:
-    """The next record, if nothing new is found."""
+    """The next record if this tick finds no new plan: the old plan, one stage older."""
     new = record.copy()
     new[EVALUATIONS] = 0.0
     if new[AGE] > 0:
@@ -181,7 +181,7 @@ def _fall_back(c: Controller, m: int, t: float, record: Array, status: int) -> A
     if record[AGE]:
         if c.on_infeasible == "follow":
             state[:], new[AGE] = c.shifted(state, record[AGE]), 1.0
-        # An unsafe solver's plan may break the bounds, and nothing is working to mend it now.
+        # An unsafe solver's plan may break the input bounds, and no solve will correct it on this tick.
         state[:n] = c.fixed.nearest(state[:n])
         command = c.first(state[:n])
     new[VIOLATION], new[RESIDUAL], new[STATUS] = c.session.geometry.violation(state[:n]), 0.0, status

@@ -1,4 +1,4 @@
-"""A solver as a sampled controller."""
+"""Receding-horizon control: a solver as a sampled controller."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -22,7 +22,7 @@ from .warm_start import PlanRule, plan_rules
 
 _NAME = "RecedingHorizon"
 _WARM_STARTS = {"cold": controller_step.COLD, "hold": controller_step.HOLD, "shift": controller_step.SHIFT}
-# Multiplications in a tick of machine code, which Ctrl-C cannot interrupt: a second or two.
+# The most multiplications in a compiled tick: a second or two, since Ctrl-C cannot interrupt it.
 _MOST_WORK = 1e9
 _REPORTS = ("violation", "residual", "status", "evaluations")
 
@@ -120,7 +120,7 @@ class RecedingHorizon(Block):
         self._solver, problem, clock = solver, solver.problem, make_clock(_NAME, period, offset)
         self._horizon = problem if isinstance(problem, HorizonProblem) else None
         ported = isinstance(t_f, str) and bool(checks.choice(t_f, f"{_NAME}: t_f", ["port"]))
-        # A port counts as some finite time.
+        # A budget from a port is finite but not known yet, so 1 stands in for it in the checks.
         self._limits = solver._limits(_NAME, 1.0 if ported else t_f, steps, residual, None, rtol, atol)
         self._warm_start = _WARM_STARTS[checks.choice(warm_start, f"{_NAME}: warm_start", _WARM_STARTS)]
         self._policy = checks.choice(on_infeasible, f"{_NAME}: on_infeasible", ("raise", "hold", "follow"))

@@ -1,4 +1,4 @@
-"""Linear-quadratic dynamic games over a finite horizon."""
+"""Open-loop linear-quadratic dynamic games, condensed to an affine variational inequality."""
 
 from collections.abc import Sequence
 from typing import Any

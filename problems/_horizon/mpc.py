@@ -1,4 +1,4 @@
-"""Linear model predictive control."""
+"""Linear model predictive control, condensed to a dense QP in the inputs."""
 
 from typing import Any
 
@@ -212,7 +212,7 @@ class MPC(HorizonProblem):
         self._refuse_if_swamped(matrices.least_eigenvalue(self._R))
 
     def _refuse_if_swamped(self, curvature: float) -> None:
-        """The cost has at least this `curvature`, which must show through the rounding of its matrix."""
+        """Refuse a Hessian whose rounding error exceeds `curvature`, the least that R contributes."""
         F = self._affine
         assert F
         size = matrices.largest(F.M)

@@ -1,6 +1,7 @@
-"""What horizon problems share: a plan in stages, and costs and constraints on what it predicts.
+"""Condensing: the costs and constraints of each stage, written in terms of the whole plan.
 
-Every predicted quantity is a matrix over ``(x, p)``: the plan, and then the parameter.
+Each predicted quantity is linear in the plan x and the parameter p, and is stored as the matrix that
+multiplies ``(x, p)``. An array of such matrices has the stage as its first axis.
 """
 
 from collections.abc import Hashable, Sequence
@@ -84,7 +85,7 @@ def worst_violation(of: Region, points: Array) -> float:
 
 
 def successors(labels: Sequence[Label]) -> np.ndarray:
-    """For each label, the position of its like one stage later; its own, at the last stage."""
+    """For each label, the position of the same element one stage later. The last stage maps to itself."""
     position = {label: i for i, label in enumerate(labels)}
     return np.array([position.get((kind, k + 1, j), i) for i, (kind, k, j) in enumerate(labels)], int)
 
@@ -154,7 +155,7 @@ class Stages:
     def constrain(
         self, kind: Hashable, of: Region, quantities: Array, *, soft: bool = False, measured: bool = False
     ) -> None:
-        """Keep a quantity in a set at each stage. If `measured`, at stage 0 only where the plan acts."""
+        """Keep a quantity in a set at each stage. If `measured`, skip stage 0's rows that no input moves."""
         equal = of.equalities
         parts = [of.bound_rows, of.inequalities] + [equal, Rows(-equal.A, -equal.c)] * soft
         G, c = (
@@ -183,7 +184,7 @@ class Stages:
         return [label for group in self._rows + self._curves if group.soft for label in group.labels]
 
     def assemble(self, slack_unit: float) -> tuple[Region, list[Label], list[Label]]:
-        """The set, and the labels of the plan and the multipliers. A slack of 1 eases by `slack_unit`."""
+        """The set, and the labels of the plan and the multipliers. Slacks are in units of `slack_unit`."""
         n, slacks = len(self.labels), self.slacks
         size, column = n + len(slacks), {label: n + i for i, label in enumerate(slacks)}
 
