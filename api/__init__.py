@@ -4,6 +4,7 @@ from . import blocks, problems, solvers, studies
 from ._model_reader import load
 from ._model_writer import save
 from .diagrams import Block, Diagram, Event, Result, Simulation
+from .diagrams._results.scope import compare
 from .runtime.errors import (
     AlgebraicLoopError,
     ArgumentError,
@@ -43,6 +44,7 @@ __all__ = [
     "WiringError",
     "ZenoError",
     "blocks",
+    "compare",
     "linearize",
     "load",
     "open_loop",

@@ -16,6 +16,8 @@ from ._model_reader import Reader
 from .diagrams import Diagram, Result, Simulation
 from .diagrams._engines.settings import FIXED_STEP
 from .diagrams._results.export import SUFFIXES, as_cell, encoded
+from .diagrams._results.scope import draw_scope
+from .diagrams._results.summary import EXTREMES, extremes
 from .runtime import checks
 from .runtime.errors import ArgumentError, FileError, Interrupted, LimitError, SimulationError
 from .runtime.files import check_writable, replacing
@@ -34,7 +36,6 @@ NUMBER_SETTINGS = {
 }
 _PICTURES = (".png", ".svg", ".pdf")
 _MOST_ROWS_SHOWN, _MOST_COLUMNS_SHOWN = 40, 6
-_EXTREMES = ("final", "min", "max")
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
@@ -134,24 +135,15 @@ def run(options: Namespace) -> None:
         _save_plot(result, plot)
     end = f" at t = {result.t[-1]:g}" if result.t.size else ""
     say(f"{diagram.name}: {result.status}{end}")
-    _print_table([("signal", *_EXTREMES), *_extremes(result)])
+    _print_table([("signal", *EXTREMES), *extremes(result, result._labelled(()))])
     for path in filter(None, (options.out, plot)):
         say(f"Saved {path}")
 
 
 def _save_plot(result: Result, path: Path) -> None:
-    # A figure made without pyplot needs no display.
-    from matplotlib.figure import Figure
-
-    figure = Figure(layout="constrained")
-    result.plot(ax=figure.add_subplot())
+    figure = draw_scope([("", result)], limits=True, pyplot=False)
     with replacing(path) as stream:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)
-
-
-def _extremes(result: Result) -> list[tuple[str, float, float, float]]:
-    columns = [(label, result._values[:, column]) for label, column in result._labelled(())]
-    return [(label, y[-1], y.min(), y.max()) for label, y in columns if y.size]
 
 
 def check(options: Namespace) -> None:
@@ -178,8 +170,8 @@ def draw(options: Namespace) -> None:
 def _measure(result: Result) -> dict[str, float]:
     return {
         f"{what} {label}": number
-        for label, *numbers in _extremes(result)
-        for what, number in zip(_EXTREMES, numbers, strict=True)
+        for label, *numbers in extremes(result, result._labelled(()))
+        for what, number in zip(EXTREMES, numbers, strict=True)
     }
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..diagrams._model.block import Block
-from ..diagrams._model.caption import Caption, caption, quotient, stated_feedthrough
+from ..diagrams._model.caption import Caption, caption, output_limits, quotient, stated_feedthrough
 from ._continuous import ODE, Delay, Integrator
 from ._discontinuities.piecewise_linear import DeadZone, Saturation
 from ._discontinuities.switching import Comparator, Quantizer, Relay
@@ -163,6 +163,13 @@ def _(block: Block) -> Caption:
 @stated_feedthrough.register
 def _(block: RecedingHorizon | SafetyFilter) -> bool:
     return True
+
+
+@output_limits.register
+def _(block: Saturation | PID | Integrator) -> tuple[Any, Any] | None:
+    if type(block) not in _FACES:
+        return None
+    return block._arguments.get("lower", -math.inf), block._arguments.get("upper", math.inf)
 
 
 @stated_feedthrough.register

@@ -22,7 +22,8 @@ class Plant(Block):
     """Any python-control system that has a realisation: continuous, discrete or static, linear or not.
 
     The ports are ``u``, ``y`` and, if there is a state, ``x``. The system's own signal names work too, as in
-    ``"plant.speed"``, unless they are the name of a port. `Diagram.add` makes a `Plant` of a bare system.
+    ``"plant.speed"``. A signal that is named like a port needs its own port in front: ``"plant.y.x"`` is the
+    output named ``x``. `Diagram.add` makes a `Plant` of a bare system.
 
     Parameters
     ----------
@@ -90,9 +91,8 @@ class Plant(Block):
                 )
             self._x0 = checks.vector(x0, "Plant: x0", size)
         self._input_labels = labels("u", sys.input_labels or [])
-        self._output_labels = labels("x", getattr(sys, "state_labels", None) or []) | labels(
-            "y", sys.output_labels or []
-        )
+        self._state_labels = labels("x", getattr(sys, "state_labels", None) or [])
+        self._output_labels = {**self._state_labels, **labels("y", sys.output_labels or [])}
 
     def _with(self, changes: Mapping[str, Any]) -> Self:
         """Reaches the polynomials or the matrices of a linear system too."""

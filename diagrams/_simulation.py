@@ -19,6 +19,7 @@ from ._model.equations import Equations
 from ._model.limits import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
 from ._model.netlist import Netlist
 from ._model.wiring import Wiring
+from ._results.annotations import annotate
 from ._results.recorded import Occurrence
 from ._results.result import Result
 from ._scheduler import registers as R
@@ -285,6 +286,7 @@ class Simulation:
             events=self._events(),
             status=status,
             engine=driver.engine,
+            annotations=annotate(plan.netlist, signals),
         )
 
     def close(self) -> None:

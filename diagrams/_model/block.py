@@ -124,6 +124,8 @@ class Block(Recipe):
     # Names of single elements or groups of them, such as python-control's: name -> (port, elements).
     _input_labels: Mapping[str, tuple[str, tuple[int, ...]]] = {}
     _output_labels: Mapping[str, tuple[str, tuple[int, ...]]] = {}
+    _state_labels: Mapping[str, tuple[str, tuple[int, ...]]] = {}  # kept even if an output has the same name
+    _mode_names: Mapping[str, Sequence[str]] = {}  # for an output that numbers modes from 0, their names
     _input_hint = ""  # advice added to an error about an input that is unwired or has the wrong width
 
     def __init__(

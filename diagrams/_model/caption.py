@@ -46,6 +46,12 @@ def stated_feedthrough(block: Any) -> bool | Mapping[str, Sequence[str]] | None:
     return block._feedthrough
 
 
+@functools.singledispatch
+def output_limits(block: Any) -> tuple[Any, Any] | None:
+    """The lower and upper limits that a block keeps its output ``y`` within, for a scope to mark."""
+    return None
+
+
 def quotient(fraction: Sequence[str]) -> str:
     """A fraction on one line."""
     return " / ".join(f"({part})" if " " in part else part for part in fraction)

@@ -4,6 +4,7 @@ from ...runtime.errors import LimitError, WiringError
 from .block import Block, input_hint
 from .limits import MAX_BLOCKS, MAX_DEPTH
 from .ports import Address
+from .signal_names import PortName, hidden_labels, qualified_labels
 from .wiring import Wire, Wiring
 
 
@@ -22,6 +23,8 @@ class Netlist:
         Every output port, of subsystems too, in the order of adding.
     names
         Every name by which a user may refer to a signal, without a subscript such as ``[0]``.
+    hidden
+        For each port that hides a signal of the same name, the spelling that reaches that signal.
     """
 
     def __init__(self, diagram: Wiring, max_depth: float = MAX_DEPTH, max_blocks: float = MAX_BLOCKS) -> None:
@@ -30,6 +33,7 @@ class Netlist:
         self.externals = list(diagram._inputs)
         self.outputs = list(diagram._outputs)
         self.names = {name: Address(name) for name in (*diagram._inputs, *diagram._outputs)}
+        self.hidden: dict[str, str] = {}
         leaves: dict[str, Block] = {}
         wires = list(diagram._wires)
         pending = list(reversed(diagram._blocks.items()))
@@ -52,9 +56,12 @@ class Netlist:
             self.names[f"{path}.{port}"] = Address(f"{path}.{port}")
             if port in block._inputs or isinstance(block, Wiring):
                 self.drivers[f"{path}.{port}"] = []
-        self.outputs += [f"{path}.{port}" for port in block._outputs]
+        self.outputs += [PortName(f"{path}.{port}") for port in block._outputs]
         for label, (port, elements) in (*block._output_labels.items(), *block._input_labels.items()):
             self.names.setdefault(f"{path}.{label}", Address(f"{path}.{port}", elements))
+        if block._output_labels or block._input_labels:
+            self.names |= {f"{path}.{k}": at.within(f"{path}.") for k, at in qualified_labels(block).items()}
+            self.hidden |= {f"{path}.{port}": f"{path}.{to}" for port, to in hidden_labels(block).items()}
         if block._outputs:
             self.names.setdefault(path, Address(f"{path}.{next(iter(block._outputs))}"))
 

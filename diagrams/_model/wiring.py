@@ -9,6 +9,7 @@ from ...runtime.errors import ArgumentError, WiringError, suggest
 from ...runtime.signatures import by_head, strict
 from .block import Block, Width, as_block, check_name, input_hint
 from .ports import Address, mismatch, split_subscript
+from .signal_names import hidden_labels, qualified_labels, warn_if_hidden
 
 
 class Handle(str):
@@ -30,7 +31,7 @@ class Wire(NamedTuple):
 class Wiring:
     """The base of `Diagram`. Planning and drawing read this, so they need not import what runs them."""
 
-    _input_labels = _output_labels = Block._input_labels
+    _input_labels = _output_labels = _state_labels = Block._input_labels
 
     @strict
     def __init__(self, name: str = "diagram") -> None:
@@ -229,9 +230,15 @@ def _find_port(block: Block | Wiring, path: str, wanted: Address, output: bool) 
             raise WiringError(f"{path} has no {side}. {cure}")
         return Address(next(iter(ports)), wanted.pick)
     if wanted.port in ports:
+        if labels:
+            hidden = {f"{path}.{port}": f"{path}.{to}" for port, to in hidden_labels(block).items()}
+            # Only a signal on this side of the block could have been meant for this end of a wire.
+            warn_if_hidden(f"{path}.{wanted}", hidden if wanted.port in labels else {})
         return wanted
     if str(wanted) in labels:
         return Address(*labels[str(wanted)])
+    if (qualified := qualified_labels(block).get(str(wanted))) and qualified.port in ports:
+        return qualified
     if wanted.port in (block._inputs if output else block._outputs):
         raise WiringError(
             f"{path}.{wanted.port} is an {other}, where an {side} is needed. A wire runs from an output to "

@@ -9,6 +9,7 @@ from ...runtime.errors import WiringError
 from .._model.equations import Equations
 from .._model.netlist import Netlist
 from .._model.ports import look_up
+from .._model.signal_names import warn_if_hidden
 from .._model.wiring import Wire, doubly_wired
 
 
@@ -34,7 +35,7 @@ class MemoryMap:
         self.size = 0
         self.owned: dict[tuple[str, str], list[int]] = {}
         self.ports: dict[str, list[int]] = {}
-        self._names = netlist.names
+        self._names, self._hidden = netlist.names, netlist.hidden
         for path, block in equations.items():
             self.owned[path, ".x"] = self.allocate(block.x0.size)
         self.states = self.size
@@ -67,6 +68,7 @@ class MemoryMap:
 
     def signal(self, text: str) -> list[int]:
         """The indices of a signal as a user names it."""
+        warn_if_hidden(text, self._hidden)
         wanted = look_up(text, self._names)
         address = self._names[wanted.port]
         whole = self.ports[address.port]

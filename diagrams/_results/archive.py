@@ -11,11 +11,21 @@ import numpy as np
 from ...runtime.checks import Array
 from ...runtime.errors import FileError
 from ...runtime.files import reading, replacing
+from .annotations import Annotations
 from .recorded import Occurrence, Recorded
 
 FORMAT = "safeflow-result"
 VERSION = 1
 
+_SIGNS_OF_DAMAGE = (
+    zipfile.BadZipFile,
+    EOFError,
+    LookupError,
+    OverflowError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+)
 _R = TypeVar("_R", bound=Recorded)
 
 
@@ -32,6 +42,7 @@ def write_archive(result: Recorded, path: Path, notes: Any = None) -> None:
         "held": [bool(held) for held in result._held],
         "events": result.events,
         "notes": notes,
+        "annotations": vars(result._annotations),
     }
     # Entries made from a ZipInfo carry no date, so that equal results give equal files.
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
@@ -57,7 +68,7 @@ def read_archive(path: Path, kind: type[_R]) -> tuple[_R, Any]:
                         f"reads version {VERSION}. Upgrade safeflow."
                     )
                 return _rebuild(kind, header, _array(archive, "t.npy"), _array(archive, "values.npy"))
-        except (zipfile.BadZipFile, EOFError, LookupError, ValueError, TypeError, RuntimeError) as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise FileError(
                 f"{path} is not a result archive, or is damaged ({error!s:.100}). "
                 f'Give a file written by result.save("name.npz").'
@@ -96,6 +107,10 @@ def _rebuild(kind: type[_R], header: dict[str, Any], t: Array, values: Array) ->
         events=[Occurrence(float(time), str(block), str(name)) for time, block, name in header["events"]],
         status=str(header["status"]),
         engine=str(header["engine"]),
+        # The first archives of this version have no annotations.
+        annotations=Annotations.from_json(header["annotations"], signals)
+        if "annotations" in header
+        else None,
     )
     _require(all(port in result for port in ports), "ports")
     return result, header["notes"]

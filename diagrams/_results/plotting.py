@@ -1,37 +1,54 @@
-"""Signals against time."""
+"""Signals against time on one pair of axes, and the pieces that a scope shares with that."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from ...runtime.errors import ArgumentError
 from .recorded import Recorded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_IN_LEGEND = 16
+MOST_IN_LEGEND = 16
 
 
-def plot_signals(result: Recorded, labelled: list[tuple[str, int]], ax: Any) -> "Axes":
+def draw_column(ax: Any, result: Recorded, column: int, **style: Any) -> Any:
+    """The line of one recorded element. A held signal is drawn as steps."""
+    steps = "steps-post" if result._held[column] else "default"
+    return ax.plot(result.t, result._values[:, column], drawstyle=steps, **style)[0]
+
+
+def add_legend(owner: Any, lines: Sequence[Any], **options: Any) -> None:
+    """Give axes or a figure a legend of the lines' labels, unless there are too many to read."""
+    if 0 < len(lines) <= MOST_IN_LEGEND:
+        # Names stay text: Matplotlib would hide one that begins with "_", and typeset one that holds "$".
+        legend = owner.legend(lines, ["name"] * len(lines), **options)
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set(text=line.get_label(), parse_math=False)
+
+
+def plot_signals(result: Recorded, signals: Sequence[str], ax: Any, label: Any) -> "Axes":
     """See `Result.plot`."""
+    labelled = [pair for signal in signals for pair in result._named(signal)]
+    if isinstance(label, list | tuple):
+        if len(label) != len(labelled):
+            raise ArgumentError(
+                f"plot: label has {len(label)} names, for {len(labelled)} lines. Give one name, or one each."
+            )
+        names = list(map(str, label))
+    elif label is not None and len(labelled) == 1:
+        names = [str(label)]
+    else:
+        names = [name if label is None else f"{label}: {name}" for name, _ in labelled]
     if ax is None:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(7, 4), layout="constrained")[1]
         ax.set_title(result._title, parse_math=False)
-    earlier = list(ax.get_legend_handles_labels()[0])
-    lines = [
-        ax.plot(
-            result.t,
-            result._values[:, column],
-            label=label,
-            drawstyle="steps-post" if result._held[column] else "default",
-        )[0]
-        for label, column in labelled
-    ]
+    lines = list(ax.get_legend_handles_labels()[0])
+    for name, (_, column) in zip(names, labelled, strict=True):
+        lines.append(draw_column(ax, result, column, label=name))
     ax.set_xlabel("time")
     ax.grid(True, alpha=0.3)
-    if 0 < len(earlier + lines) <= _MOST_IN_LEGEND:
-        # Names stay text: Matplotlib would hide one that begins with "_", and typeset one that holds "$".
-        legend = ax.legend(earlier + lines, ["name"] * len(earlier + lines))
-        for text, line in zip(legend.get_texts(), earlier + lines, strict=True):
-            text.set(text=line.get_label(), parse_math=False)
+    add_legend(ax, lines)
     return ax

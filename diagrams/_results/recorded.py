@@ -6,6 +6,8 @@ from typing import NamedTuple
 from ...runtime.checks import Array
 from ...runtime.errors import WiringError
 from .._model.ports import look_up
+from .._model.signal_names import PortName, warn_if_hidden
+from .annotations import Annotations
 
 
 class Occurrence(NamedTuple):
@@ -31,13 +33,17 @@ class Recorded:
         events: list[Occurrence],
         status: str,
         engine: str,
+        annotations: Annotations | None = None,
     ) -> None:
-        self.t, self.ports, self.events, self.status, self.engine = t, ports, events, status, engine
+        self.t, self.events, self.status, self.engine = t, events, status, engine
+        self.ports: list[str] = [PortName(port) for port in ports]
+        self._annotations = annotations or Annotations()
         self._title, self._values = title, values
         self._signals = signals  # the columns of each name; -1 where an element was not recorded
         self._held = held  # whether each column is constant between instants
 
     def _columns(self, signal: str) -> list[int]:
+        warn_if_hidden(signal, self._annotations.hidden)
         address = look_up(signal, self._signals)
         whole = self._signals[address.port]
         columns = [whole[i] for i in address.elements(len(whole))]
@@ -51,7 +57,7 @@ class Recorded:
 
     def __contains__(self, signal: object) -> bool:
         try:
-            return isinstance(signal, str) and bool(self._columns(signal))
+            return isinstance(signal, str) and bool(self._columns(PortName(signal)))
         except WiringError:
             return False
 
@@ -68,3 +74,16 @@ class Recorded:
             names = [f"{address.port}[{i}]" for i in elements] if len(columns) > 1 else [str(signal)]
             labelled += zip(names, columns, strict=True)
         return labelled
+
+    def _named(self, signal: str) -> list[tuple[str, int]]:
+        """As `_labelled`, but with the names that the signal's block gives its elements, if it has any."""
+        labelled, address = self._labelled((signal,)), look_up(signal, self._signals)
+        names = self._annotations.names.get(address.port)
+        if names is None:
+            return labelled
+        return [(names[i], pair[1]) for i, pair in zip(address.elements(len(names)), labelled, strict=True)]
+
+    def _main_ports(self) -> list[str]:
+        """The recorded ports, less the states and diagnostics of each block whose ``y`` is among them."""
+        ports = set(self.ports)
+        return [p for p in self.ports if p.endswith(".y") or f"{p.rpartition('.')[0]}.y" not in ports]

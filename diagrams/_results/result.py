@@ -1,6 +1,6 @@
 """What a run recorded."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +10,15 @@ from .archive import read_archive
 from .export import save_result, to_frame
 from .plotting import plot_signals
 from .recorded import Recorded
+from .scope import Signals, draw_scope
 from .step_response import StepInfo, step_info, to_response
+from .summary import summary_html
 
 if TYPE_CHECKING:
     import pandas
     from control import TimeResponseData
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Result(Recorded):
@@ -39,15 +42,48 @@ class Result(Recorded):
     """
 
     @strict
-    def plot(self, *signals: str, ax: Any = None) -> "Axes":
-        """Plot `signals` against time, on the Matplotlib axes `ax` or on new ones.
+    def scope(
+        self,
+        *signals: Signals,
+        events: bool | str | Sequence[str] = False,
+        limits: bool | Mapping[str, Any] = False,
+        title: str | None = None,
+        figure: Any = None,
+    ) -> "Figure":
+        """Plot signals on stacked axes that share one time base. Held signals are drawn as steps.
+
+        Parameters
+        ----------
+        *signals : str, list of str, or dict
+            One axis for each signal, or for each list of signals. A dict labels its axes, as in
+            ``{"speed (m/s)": ["ref", "car"]}``. By default, each block's ``y``, up to 12.
+        events : bool, str or list of str
+            Mark events with vertical lines: all with True, or those that have these names or blocks.
+        limits : bool or dict
+            Mark limits with horizontal lines: with True those of each `Saturation`, `PID` and `Integrator`
+            that is shown, or else a level or levels for each signal, as in ``{"pid": (-1, 1)}``.
+        title : str, optional
+            By default, the name of the diagram.
+        figure : matplotlib.figure.Figure, optional
+            An empty figure or subfigure to draw on. By default a new one, which ``plt.show()`` shows.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Save it with ``.savefig("run.png")``. Its ``axes`` are in the order of `signals`.
+        """
+        return draw_scope([("", self)], signals, events, limits, title, figure)
+
+    @strict
+    def plot(self, *signals: str, ax: Any = None, label: str | Sequence[str] | None = None) -> "Axes":
+        """Plot `signals` against time, on the Matplotlib axes `ax` or on new ones. See also `scope`.
 
         By default all are shown, but for the states and diagnostics of a block whose ``y`` is recorded.
-        Held signals are drawn as steps. Returns the axes: ``result.plot("plant").figure.savefig("y.png")``.
+        Held signals are drawn as steps. In the legend, `label` replaces the name of a single line, and goes
+        before the names of several; a list gives one for each line.
+        Returns the axes: ``result.plot("plant").figure.savefig("y.png")``.
         """
-        ports = set(self.ports)
-        main = (p for p in self.ports if p.endswith(".y") or f"{p.rpartition('.')[0]}.y" not in ports)
-        return plot_signals(self, self._labelled(signals or tuple(main)), ax)
+        return plot_signals(self, signals or self._main_ports(), ax, label)
 
     @strict
     def to_response(
@@ -97,6 +133,9 @@ class Result(Recorded):
     def load(path: str | PathLike[str]) -> "Result":
         """The result that `save` wrote to the archive `path`. Loading runs no code."""
         return read_archive(as_path(path, "Result.load: path"), Result)[0]
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
 
     def __repr__(self) -> str:
         span = f"t = {self.t[0]:g} to {self.t[-1]:g}, " if self.t.size else ""

@@ -9,6 +9,7 @@ from ...numerics.instants import just_after
 from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
+from .._model.signal_names import PortName
 from .recorded import Recorded
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ def signal_list(given: Any, name: str, least: int = 0) -> list[str]:
         raise ArgumentError(
             f'{name} must be a signal such as "plant.y", or a list of them; got {given!r:.60}.'
         )
-    return [str(signal) for signal in signals]
+    return [signal if isinstance(signal, PortName) else str(signal) for signal in signals]
 
 
 def labels_for(signals: list[tuple[str, int]], name: str) -> list[str]:
