@@ -27,7 +27,7 @@ from .implicit import LARGEST_IMPLICIT, ImplicitSteps
 NO_TIMES, NO_OUTPUTS = np.zeros(0), np.zeros((0, 0))
 
 _MOST_IMPLICIT_STEPS = 200_000
-"""Those take minutes."""
+"""So many implicit steps take minutes, so a solve that would need more is refused."""
 
 
 class FlowSession(Session):
@@ -176,9 +176,10 @@ class FlowSession(Session):
                 return STATUSES[outcome]
 
     def _zigzags(self, run: Any) -> bool:
-        """Whether the last long stretch of explicit steps was of steps too long for F.
+        """Whether the mean of the last many explicit steps was above 1 / (the Lipschitz constant of F).
 
-        Where the constraints cap the velocity, such steps hop across a narrow valley, and never look stiff.
+        Where the constraints cap the velocity, such steps hop back and forth across a narrow valley. They
+        stay bounded, so the usual stiffness test does not see them.
         """
         (steps, t), affine = self._mark, self.problem._affine
         if (

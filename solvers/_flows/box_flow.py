@@ -1,6 +1,6 @@
 """The safe flow of ``F = Mx + q`` on intervals and simplices, in the part of Python that Numba compiles.
 
-The functions take `MT`, the transpose of M, because a sum of rows is the faster form of a product.
+The functions take `MT`, the transpose of M, because ``x @ MT`` vectorises better than ``M @ x``.
 """
 
 import functools
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...numerics.ode.runge_kutta import METHODS, stepper_for
+from ...numerics.qp.box import block_pivot
 from ...numerics.qp.simplex import clip, project
 from ...numerics.vectors import copy, distance, norm, vecmat
 from ...runtime.checks import Array
@@ -34,7 +35,7 @@ from .integration import (
 )
 
 _TABLEAU, _NODES = METHODS["rk45"]
-_STALLED, _BLOWN_UP = STATUSES.index("not_converging"), STATUSES.index("diverged")
+_NOT_CONVERGING, _DIVERGED = STATUSES.index("not_converging"), STATUSES.index("diverged")
 
 
 class _Problem(NamedTuple):
@@ -129,74 +130,6 @@ def is_ready() -> bool:
     return bool(compiled.cache_info().currsize and compiled().signatures)
 
 
-def _solve_face(MT: Array, q: Array, side: Array, x: Array) -> None:
-    """Set the elements of `x` that are on no `side` so that F vanishes in them, by Gaussian elimination.
-
-    No rows are exchanged: with ``M + M'`` positive definite, every pivot is positive.
-    """
-    free = np.zeros(x.size, np.int64)
-    count = 0
-    for i in range(x.size):
-        if side[i] == 0.0:
-            free[count] = i
-            x[i] = 0.0
-            count += 1
-    F = np.zeros(x.size)
-    vecmat(F, x, MT)
-    rows = np.zeros((count, count + 1))
-    for i in range(count):
-        rows[i, count] = -F[free[i]] - q[free[i]]
-        for j in range(count):
-            rows[i, j] = MT[free[j], free[i]]
-    for k in range(count):
-        for i in range(k + 1, count):
-            factor = rows[i, k] / rows[k, k]
-            for j in range(k + 1, count + 1):
-                rows[i, j] -= factor * rows[k, j]
-    for i in range(count - 1, -1, -1):
-        total = rows[i, count]
-        for j in range(i + 1, count):
-            total -= rows[i, j] * x[free[j]]
-        x[free[i]] = total / rows[i, i]
-
-
-def _pivot(MT: Array, q: Array, lower: Array, upper: Array, x: Array) -> int:
-    """Overwrite `x` with the solution of a strongly monotone problem; return the pivots, or 0 on failure.
-
-    This is the block principal pivoting of Júdice and Pires (1994): change every wrong element at once
-    while that helps, and otherwise only the last, which is Murty's rule and cannot cycle.
-    """
-    n = x.size
-    side, wanted, F = np.zeros(n), np.zeros(n), np.zeros(n)
-    for i in range(n):
-        side[i] = -1.0 if x[i] <= lower[i] else 1.0 if x[i] >= upper[i] else 0.0
-    fewest, chances = n + 1, 0
-    for pivots in range(1, 100 + 50 * n):
-        for i in range(n):
-            x[i] = lower[i] if side[i] < 0.0 else upper[i] if side[i] > 0.0 else 0.0
-        _solve_face(MT, q, side, x)
-        vecmat(F, x, MT)
-        near, small = 1e-13 * norm(x), 1e-13 * (norm(F) + norm(q))
-        wrong, last = 0, 0
-        for i in range(n):
-            wanted[i] = side[i]
-            if side[i] == 0.0:
-                wanted[i] = -1.0 if x[i] < lower[i] - near else 1.0 if x[i] > upper[i] + near else 0.0
-            elif side[i] * (F[i] + q[i]) > small and lower[i] < upper[i]:
-                wanted[i] = 0.0
-            if wanted[i] != side[i]:
-                wrong, last = wrong + 1, i
-        if wrong == 0:
-            return pivots if near < np.inf else 0
-        chances = 3 if wrong < fewest else chances - 1
-        fewest = min(fewest, wrong)
-        if chances > 0:
-            copy(side, wanted)
-        else:
-            side[last] = wanted[last]
-    return 0
-
-
 @inlined
 def solve_on_box(
     MT: Array,
@@ -226,7 +159,7 @@ def solve_on_box(
     status = -1
     if strongly_monotone and t_f == np.inf and steps == np.inf and residual == 0.0:
         copy(spare, x)
-        pivots = _pivot(MT, q, lower, upper, spare)
+        pivots = block_pivot(MT, q, lower, upper, spare)
         if pivots:
             copy(x, spare)
             clip(x, lower, upper)
@@ -242,9 +175,9 @@ def solve_on_box(
         if status == AT_REST and t_f < np.inf:
             status, run[T] = AT_T_F, t_f
         elif status == PAUSED and steps == np.inf:
-            status = _STALLED
+            status = _NOT_CONVERGING
         elif status >= DIVERGED:
-            status = _BLOWN_UP
+            status = _DIVERGED
         box_field(MT, q, lower, upper, 1.0, x, spare)
     report[0], report[1], report[2] = run[T], norm(spare), run[STEPS]
     report[3], report[4] = run[EVALUATIONS], run[CORRECTION]

@@ -1,4 +1,4 @@
-"""A flow whose time is kept by someone else's integrator."""
+"""A flow as the right-hand side of a continuous block, which the diagram's integrator advances."""
 
 from typing import Any
 
@@ -14,8 +14,8 @@ from .safe import FeasibleSession
 class EmbeddedFlow:
     """The functions that a continuous block needs, for one run.
 
-    The state is the flow's own, then the flow's time. Only the constraints that stand still are enforced,
-    so that the iterate does not depend directly on the parameter.
+    The state is the flow's own, then the flow's time. Only the constraints that do not move are
+    enforced, so that the iterate does not depend directly on the parameter.
     """
 
     def __init__(self, solver: FlowSolver, x0: Array, probe: Array | None) -> None:
@@ -47,7 +47,7 @@ class EmbeddedFlow:
         return np.append(self.geometry.tangent(x, self._session.trial_operator(x), 1.0, held=held), 1.0)
 
     def corrected(self, state: Array) -> Array:
-        """A copy of the state that keeps the flow's promise."""
+        """A copy of the state, projected back into the set or its envelope."""
         state = state.copy()
         if np.isfinite(state).all():
             self._keeper.correct(max(state[-1], 0.0), state[:-1])

@@ -1,4 +1,4 @@
-"""Implicit steps of a flow that has turned out to be stiff."""
+"""Implicit steps, by Radau IIA, for a flow that has turned out to be stiff."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,7 @@ from ...runtime.checks import Array
 from . import integration as st
 
 LARGEST_IMPLICIT = 1000
-"""The most states, because the steps factor a dense Jacobian."""
+"""The largest number of states for implicit steps, which factor a dense Jacobian."""
 
 
 class StiffFlow(Protocol):
@@ -74,7 +74,7 @@ class ImplicitSteps:
         return out
 
     def _jacobian(self, M: matrices.Matrix, t: float, state: Array) -> Array:
-        """Of the field, by the chain rule, where `M` is that of F.
+        """The Jacobian of the field, by the chain rule from `M`, the Jacobian of F.
 
         Differences of the whole field would bury the slow directions of a badly conditioned F in rounding.
         """

@@ -1,10 +1,10 @@
-"""The loop that integrates a flow, in Python and in machine code.
+"""Adaptive Dormand-Prince integration of a flow, in Python and in machine code.
 
 A flow is four functions of a `context`:
 
 - ``field(context, t, x, out)`` writes the velocity;
-- ``reach(context, stepper, h)`` returns the fraction of a fitted step that stands, and whether the field has
-  changed; it is called only if ``run[GUARDED]``;
+- ``reach(context, stepper, h)`` returns the fraction of the step that comes before a new constraint
+  becomes active, and whether the field has changed; it is called only if ``run[GUARDED]``;
 - ``correct(context, t, x)`` moves x back to where the flow must be, and returns how far;
 - ``residual(context, x)`` is called only if ``run[RESIDUAL]`` is above 0.
 
@@ -57,7 +57,7 @@ def _record_in_loops(
 
 @compiled_as(_record_in_loops)
 def record(s: Stepper, run: Any, t: float, h: float, until: float, times: Array, outputs: Array) -> None:
-    """Fill the outputs that fall due by `until` from the step of length `h` fitted at `t`."""
+    """Fill the outputs that fall due by `until` by interpolating the step of size `h` from `t`."""
     first = int(run[RECORDED])
     if first < times.size and times[first] <= until:
         run[RECORDED] = last = times.searchsorted(until, "right")
@@ -122,7 +122,8 @@ def _error(s: Stepper, run: Any, worst: float) -> float:
         # In a large problem some element is always crossing a kink. Judged by the worst alone, the steps
         # would shrink as the problem grows.
         worst = min(worst, 8.0 * error / (run[ATOL] * math.sqrt(s.end.size) + run[RTOL] * size))
-    # An error that is small only beside the tolerance would leave the flow hovering near its equilibrium.
+    # The error must also be small beside the distance moved. Otherwise the iterates would hover round the
+    # equilibrium, at the distance of the tolerance, and never come to rest.
     return max(
         worst, error / (0.02 * distance(s.end, s.stages[0]) + 1e-14 * (size + 1e-3 * run[PEAK]) + 1e-300)
     )
@@ -152,7 +153,7 @@ def advance(
             if not all_finite(s.stages[1]):
                 return FAILED
         if run[H] == 0.0 and not fixed:
-            # A short solve takes only a few steps, so it cannot afford a timid first one.
+            # A short solve takes only a few steps, so a needlessly small first one would cost much.
             run[H] = refine_step_size(field, context, s, t, initial_step_size(s, min(run[T_F], 100.0), rtol))
             run[EVALUATIONS] += 1
         t_end = (run[STEPS] + 1) * fixed if fixed else t + run[H]

@@ -1,4 +1,7 @@
-"""The flows whose state holds the multipliers, so that they need no QP. Neither is ever made feasible."""
+"""The recursive safe flow and the primal-dual flow, whose multipliers are states, so that they need no QP.
+
+Neither is ever projected back into the set: its violation is what users study.
+"""
 
 import numpy as np
 

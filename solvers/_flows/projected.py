@@ -1,4 +1,4 @@
-"""The projected monotone flow."""
+"""The projected monotone flow, integrated with event location at each new active constraint."""
 
 import numpy as np
 

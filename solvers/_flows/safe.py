@@ -1,4 +1,4 @@
-"""The safe monotone flow."""
+"""The safe monotone flow of Allibhoy and Cortés: the field is a QP with control barrier constraints."""
 
 import math
 from collections.abc import Callable
