@@ -9,9 +9,9 @@ _RARELY = 200_000
 
 @contextlib.contextmanager
 def collecting_rarely() -> Iterator[None]:
-    """For work that makes many small objects and keeps them. Searching those can double its cost."""
+    """For work that makes many small objects and keeps them. Scanning them for cycles can double its cost."""
     usual = gc.get_threshold()
-    # It may be so already, by the user's choice or in another thread.
+    # Leave the threshold alone if the user or another thread has already raised it.
     ours = 0 < usual[0] < _RARELY
     if ours:
         gc.set_threshold(_RARELY, *usual[1:])

@@ -1,9 +1,29 @@
-"""What a user's function can be seen not to depend on."""
+"""What a function depends on, read from its bytecode."""
 
 import dis
 import functools
 import types
+from collections.abc import Iterator
 from typing import Any
+
+
+def names_in(code: types.CodeType) -> Iterator[str]:
+    """The names of the globals and attributes that `code` and the functions defined in it mention."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from names_in(constant)
+
+
+def references(function: Any) -> dict[str, Any]:
+    """The globals and closure variables that a function reads, by name.
+
+    The digests of sweep folders depend on which are listed here, and in what order.
+    """
+    scope = function.__globals__
+    found = {name: scope[name] for name in names_in(function.__code__) if name in scope}
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    return found | {name: cell.cell_contents for name, cell in cells}
 
 
 @functools.lru_cache(maxsize=1024)

@@ -34,9 +34,6 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True}
 
 _CALLBACK_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_double)
 
-# Seconds. The scheduler takes longer to compile than it is charged, but it serves every later run.
-_LOAD_KERNEL, _COMPILE_KERNEL, _LOAD_SCHEDULER, _COMPILE_SCHEDULER = 0.02, 1.0, 0.7, 5.0
-
 
 def _unreachable(*_: Any) -> int:
     return 0
@@ -64,7 +61,7 @@ def _scheduler_for(plan: Plan) -> Any:
     return advance if plan.watches or advance in _entries else _advance_plainly
 
 
-def _stored() -> set[str]:
+def stored() -> set[str]:
     """The fingerprints of the schedulers and kernels on disk. Each is cached in the folder of its source."""
     return jit.stored_beside(advance) | jit.stored_beside(_unreachable)
 
@@ -101,22 +98,12 @@ class Compiler:
                 raise _refusal(call.owner, f"in its {call.role}, {reason}") from None
             self._kernels[id(call.rule)] = call, kernel
 
-    def pays(self, seconds: float) -> bool:
-        """Whether compiling is likely to take less than the `seconds` that Python would still need."""
+    def missing(self) -> tuple[dict[str, Kernel], Any]:
+        """The kernels that are not loaded yet, by fingerprint; and the scheduler, unless it is loaded."""
         distinct = {kernel.function: kernel for _, kernel in self._kernels.values()}.values()
-        missing = {jit.fingerprint(kernel.function): kernel for kernel in distinct if not kernel.is_loaded()}
+        kernels = {jit.fingerprint(kernel.function): kernel for kernel in distinct if not kernel.is_loaded()}
         scheduler = _scheduler_for(self._plan)
-        loaded = scheduler in _entries
-        # Each test is cheaper than the next. The last one imports Numba.
-        if seconds < (0.0 if loaded else _LOAD_SCHEDULER) + _LOAD_KERNEL * len(missing):
-            return False
-        if seconds < _COMPILE_KERNEL * sum(kernel.user_code for kernel in missing.values()):
-            return False
-        stored = _stored() if missing or not loaded else set()
-        cost = sum(_LOAD_KERNEL if digest in stored else _COMPILE_KERNEL for digest in missing)
-        if not loaded:
-            cost += _LOAD_SCHEDULER if jit.fingerprint(scheduler) in stored else _COMPILE_SCHEDULER
-        return seconds > cost
+        return kernels, None if scheduler in _entries else scheduler
 
     def build(self, host: Callbacks) -> "CompiledEngine":
         addresses: dict[Any, int] = {}

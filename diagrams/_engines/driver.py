@@ -1,4 +1,4 @@
-"""Driving the scheduler: feeding it room, choosing its engine, and stopping it cleanly."""
+"""Running the scheduler in short slices. Between them buffers grow, Ctrl-C acts and engines change."""
 
 import time
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.errors import CompileError, SimulationError
+from ...runtime.errors import SimulationError
 from ...runtime.interrupts import deferred_interrupt
 from ...runtime.progress import progress_bar
 from .._model.equations import Equations
@@ -20,14 +20,14 @@ from .._scheduler.loop import advance
 from .._scheduler.recording import ROOM
 from .allocation import allocate, for_python, with_room, with_rows
 from .callbacks import Callbacks
-from .compiled import CompiledEngine, Compiler
+from .compiled import CompiledEngine
 from .diagnostics import explain, guard_of
+from .selection import Selection
 from .settings import Settings
 from .time_scales import TimeScales
 
 _SLICE = 0.05
 """Seconds between looks at Ctrl-C and the progress bar."""
-_NEVER_WORTH_COMPILING = 0.02
 _BAR_AFTER = 1.0
 
 
@@ -54,12 +54,11 @@ class Driver:
                 programs, linear, allocate(plan, linear, self.columns, settings, t), settings
             )
             self.time_scales = TimeScales(plan, linear, settings, self.columns)
-            self._compiler = Compiler(programs) if settings.engine == "compiled" else None
+            self.selection = Selection(self.host, self.time_scales, settings.engine)
         except BaseException:
             plan.close(sparing=reuse)
             raise
         self._compiled: CompiledEngine | None = None
-        self._undecided = settings.engine == "auto"
         self._python: tuple[Context, Context] | None = None
         self._initial = self.arrays.interpreter.memory.copy()
         self._interrupted = False
@@ -83,8 +82,8 @@ class Driver:
             times = self.arrays.recorder.times
             times[first : first + grid.size], times[first + grid.size] = grid, np.inf
         self.time_scales.aim(self.arrays, target)
-        if self.settings.engine == "compiled" and self._compiler and not self._compiled:
-            self._compiled = self._compiler.build(self.host)
+        if self.settings.engine == "compiled" and not self._compiled:
+            self._compiled = self.selection.build()
         self.arrays.registers.terminating_guard = 0
 
     def run(self) -> str:
@@ -114,12 +113,14 @@ class Driver:
             while True:
                 if self._interrupted:
                     self._aim_at_now()
-                elif self._undecided and passes >= review:
+                elif self.selection.undecided and passes >= review:
                     review = 2 * passes + 128
-                    self._consider_compiling()
+                    self._compiled = self.selection.consider_compiling()
                 r = self.arrays.registers
                 r.budget = given = (
-                    min(budget, review - passes) if self._undecided and not self._interrupted else budget
+                    min(budget, review - passes)
+                    if self.selection.undecided and not self._interrupted
+                    else budget
                 )
                 started = time.perf_counter()
                 status = self._advance()
@@ -163,17 +164,3 @@ class Driver:
         if not r.has_grid:
             self.time_scales.check_rows(r.rows)
             self.host.arrays = with_rows(self.arrays, max(r.rows + ROOM, 4 * ROOM))
-
-    def _consider_compiling(self) -> None:
-        seconds = self.time_scales.python_seconds(self.arrays)
-        if seconds < _NEVER_WORTH_COMPILING + 1e-4 * len(self.plan.outputs):
-            return
-        try:
-            # Nonlinear algebraic loops are solved in Python in either engine, and would take all the time.
-            self._undecided = not any(call.members for call in self.host.programs.unfused(R.ALL_TICK))
-            self._compiler = self._compiler or Compiler(self.host.programs)
-            if self._undecided and self._compiler.pays(seconds):
-                self._undecided = False
-                self._compiled = self._compiler.build(self.host)
-        except CompileError:
-            self._undecided = False

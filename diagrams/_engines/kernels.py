@@ -50,7 +50,7 @@ class Kernel(NamedTuple):
         return jit.is_loaded(self.function, **self.options)
 
     def address(self) -> int:
-        # Users' functions change often, so they would litter the disk.
+        # Users' functions are not kept on disk: they change often, and each version would leave a file.
         compiled = jit.machine_code(
             self.function, c_signature=KERNEL_SIGNATURE, cache=not self.user_code, **self.options
         )
@@ -159,7 +159,10 @@ def _view() -> Any:
 
 @jit.intrinsic
 def _signed() -> Any:
-    """``_signed(value)`` empties a truth value. It then cannot be stored, and Python reports the mistake."""
+    """``_signed(value)`` turns a truth value into an empty array, whose wrong size makes the kernel fail.
+
+    Python then repeats the call, and reports the mistake.
+    """
     from numba import types as kinds
     from numba.extending import overload
 

@@ -1,4 +1,4 @@
-"""Calls as Python functions of time, which act on the memory of a run."""
+"""The Python engine: each call becomes a closure of time that reads and writes the memory of a run."""
 
 import functools
 import reprlib
@@ -43,7 +43,7 @@ def bind(call: Call, memory: Array, gates: Any) -> Step:
 
 
 def _index(indices: Sequence[int]) -> Any:
-    """A slice where one will do, as it is faster and gives a view."""
+    """`indices` as a slice if they are consecutive, which is faster and gives a view; else as an array."""
     first = indices[0] if indices else 0
     if list(indices) == list(range(first, first + len(indices))):
         return slice(first, first + len(indices))
@@ -144,6 +144,7 @@ def _user(call: Call, rule: UserRule, memory: Array) -> Step:
 
 
 def _loop(call: Call, memory: Array) -> Step:
+    """A nonlinear algebraic loop, solved by tearing: a root finder guesses the signals where it is cut."""
     ordered, guessed = tear(call.members)
     steps = [bind(member, memory, None) for member in fuse(ordered)]
     unknowns, writes, reads = np.array(guessed), np.array(call.writes), np.array(call.u, np.intp)

@@ -1,6 +1,5 @@
-"""What follows from the length of a run: its limits, its longest steps, its grid, and its cost."""
+"""What follows from the length of a run: its limits, its longest steps, and its output grid."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,11 +17,15 @@ from .settings import Settings
 
 _PLOT_POINTS = 500
 _MOST_PLOT_POINTS = 50_000
-_POINTS_PER_CYCLE = 32
+_POINTS_PER_PERIOD = 32
 
 
 class TimeScales:
-    """The time scales of a plan."""
+    """The time scales of a plan.
+
+    `shortest` is the shortest interval that forces a step, with its cause; `tick` is the shortest sample
+    period, and `spacing` that of the output grid.
+    """
 
     def __init__(self, plan: Plan, linear: LTISubsystem, settings: Settings, columns: list[int]) -> None:
         self._plan, self._settings, self._width = plan, settings, len(columns) + 1
@@ -31,22 +34,22 @@ class TimeScales:
         self._fastest = float(np.abs(rates).max(initial=0.0))
         stepped = [plan.equations[path] for path in plan.stepped]
         self._unknown_breakpoints = any(equations.unknown_breakpoints for equations in stepped)
-        self._stepped_cycle = min((equations.min_period for equations in stepped), default=np.inf)
-        self._lag = min((delay.time for delay in plan.delays), default=np.inf)
+        self._stepped_period = min((equations.min_period for equations in stepped), default=np.inf)
+        self._shortest_delay = min((delay.time for delay in plan.delays), default=np.inf)
         self._plotted = not plan.varying.isdisjoint(columns)
-        turning = float(np.abs(rates.imag).max(initial=0.0))
-        cycles = [equations.min_period for equations in plan.equations.values()]
-        self._cycle = min([2 * np.pi / turning if turning else np.inf, *cycles])
-        self._shortest = min(self._intervals(), default=(np.inf, ""))
+        frequency = float(np.abs(rates.imag).max(initial=0.0))
+        periods = [equations.min_period for equations in plan.equations.values()]
+        self._period = min([2 * np.pi / frequency if frequency else np.inf, *periods])
+        self.shortest = min(self._intervals(), default=(np.inf, ""))
         self._min_breakpoint_gap = min(
             ((e.min_breakpoint_gap, path) for path, e in plan.equations.items()), default=(np.inf, "")
         )
-        self._tick = min((period / divisor for _, period, divisor in plan.clocks), default=np.inf)
+        self.tick = min((period / divisor for _, period, divisor in plan.clocks), default=np.inf)
         self._grid = None if settings.dt is None else progression(settings.t_start, settings.dt)
         spacings = (
             np.diff(settings.t_eval) if settings.t_eval is not None else np.array([settings.dt or np.inf])
         )
-        self._spacing = float(spacings[spacings > 0].min(initial=np.inf))
+        self.spacing = float(spacings[spacings > 0].min(initial=np.inf))
 
     def _intervals(self) -> Iterator[tuple[float, str]]:
         """Each thing that forces steps of at most some length."""
@@ -64,7 +67,7 @@ class TimeScales:
 
     def check(self, now: float, target: float) -> None:
         """Refuse a run that is past a limit."""
-        settings, (interval, what) = self._settings, self._shortest
+        settings, (interval, what) = self._settings, self.shortest
         if (target - now) / interval > settings.max_ticks:
             raise LimitError(
                 f"{what} is {interval:g}, so a run from {now:g} to {target:g} takes "
@@ -85,7 +88,7 @@ class TimeScales:
         if settings.t_eval is not None:
             self.check_rows(settings.t_eval.size)
         else:
-            self.check_rows((target - settings.t_start) / (settings.dt or self._tick))
+            self.check_rows((target - settings.t_start) / (settings.dt or self.tick))
 
     def check_rows(self, rows: float) -> None:
         if rows * self._width > self._settings.max_values:
@@ -94,15 +97,18 @@ class TimeScales:
                 f"record=, or raise max_values= (now {self._settings.max_values:g})."
             )
 
-    def _slack(self, target: float) -> float:
-        """Grids made by adding up a spacing stray further from the ticks than one rounding."""
+    def _grid_tolerance(self, target: float) -> float:
+        """How near a tick an output time counts as that tick, relative to the time.
+
+        A grid made by repeated addition misses the ticks by more than one rounding error.
+        """
         scale = max(abs(target), abs(self._settings.t_start), 1e-300)
-        return max(ROUNDING, min(2e-13, 1e-7 * min(self._spacing, self._shortest[0]) / scale))
+        return max(ROUNDING, min(2e-13, 1e-7 * min(self.spacing, self.shortest[0]) / scale))
 
     def grid(self, first: int, target: float) -> Array:
         """The output times up to `target`, from the one numbered `first`."""
         settings = self._settings
-        latest = target + self._slack(target) * max(abs(target), abs(settings.t_start))
+        latest = target + self._grid_tolerance(target) * max(abs(target), abs(settings.t_start))
         if self._grid is None:
             return settings.t_eval[first : np.searchsorted(settings.t_eval, latest, side="right")]
         offset, spacing, divisor = self._grid
@@ -117,15 +123,15 @@ class TimeScales:
             max(1024 * ROUNDING * max(abs(target), abs(r.now)), 1e-300),
         )
         longest = settings.max_step or span / (1000 if self._unknown_breakpoints else 100)
-        longest = min(max(min(longest, span, self._stepped_cycle / 2), floor), self._lag)
+        longest = min(max(min(longest, span, self._stepped_period / 2), floor), self._shortest_delay)
         r.target, r.grid_tolerance, r.max_window, r.plot_spacing = (
             target,
-            self._slack(target),
+            self._grid_tolerance(target),
             longest,
             np.inf,
         )
         if self._plotted and not r.has_grid:
-            fine = max(self._cycle / _POINTS_PER_CYCLE, span / _MOST_PLOT_POINTS)
+            fine = max(self._period / _POINTS_PER_PERIOD, span / _MOST_PLOT_POINTS)
             r.plot_spacing = max(min(span / _PLOT_POINTS, fine), floor)
         r.max_exact_step = max(100 / self._growth, floor) if self._growth else np.inf
         # A fast transient could come and go between the first two samples of a long window.
@@ -133,23 +139,4 @@ class TimeScales:
         if r.mode <= R.EXACT:
             r.max_step = min(r.max_exact_step, MOST_PIECES * r.plot_spacing)
         else:
-            r.max_step = self._lag if r.mode == R.FIXED else longest
-
-    def python_seconds(self, run: Context) -> float:
-        """A forecast of the time that the Python engine needs to reach the target.
-
-        It rests on counts and not on a timer, so that equal runs choose the same engine.
-        """
-        r, plan = run.registers, self._plan
-        instant = 8 + len(plan.outputs) + len(plan.updates)
-        step = 30 + 6 * (len(plan.between) + 2 * len(plan.derivatives))
-        window = 60 + 7 * (len(plan.between) + len(plan.watches))
-        row = 6 + len(plan.between)
-        done = r.instants * instant + r.steps * step + r.windows * window + r.rows * row
-        past, left = r.now - r.t_start, r.target - r.now
-        each = instant + step * (r.mode in (R.ADAPTIVE, R.FIXED)) + window * r.has_zero_crossings
-        known = left / self._shortest[0] * each
-        if self._spacing < self._tick and math.isfinite(self._spacing):
-            known += min(left / self._spacing, len(run.recorder.times)) * row
-        # A transient at the start says little about the rest.
-        return 1e-6 * max(known, done * min(left / past, 20.0) if past > 0 else 0.0)
+            r.max_step = self._shortest_delay if r.mode == R.FIXED else longest

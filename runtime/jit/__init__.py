@@ -1,11 +1,8 @@
 """Compiling plain functions with Numba, so that one source serves Python and machine code."""
 
 from .compiler import (
-    NotCompilable,
     allocation_free,
     compiled_as,
-    fingerprint,
-    functions_in,
     inlined,
     intrinsic,
     is_loaded,
@@ -13,6 +10,7 @@ from .compiler import (
     out_of_line,
     stored_beside,
 )
+from .fingerprints import NotCompilable, fingerprint, functions_in
 
 __all__ = [
     "NotCompilable",

@@ -12,7 +12,7 @@ from .compiler import intrinsic
 
 @intrinsic
 def vecmat_simd() -> Any:
-    """``weigh_lanes(target, weights, rows, at, lanes)`` sets `lanes` elements of ``weights @ rows``.
+    """``vecmat_simd(target, weights, rows, at, lanes)`` sets `lanes` elements of ``weights @ rows``.
 
     They begin at `at`. `lanes` is a constant, and the arrays are contiguous. It exists in machine code only.
     """

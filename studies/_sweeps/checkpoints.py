@@ -85,7 +85,7 @@ class Checkpoints:
             return None
 
     def store(self, number: int, outcome: Outcome) -> None:
-        """The JSON file comes last, and so marks the run as finished."""
+        """Save a run. Its JSON file is written last, so that its presence means that the run is complete."""
         measures, status, error, result = outcome
         if result is not None:
             write_archive(result, self._path(number, "npz"))

@@ -1,4 +1,4 @@
-"""A digest of what a sweep computes, which is the same in every process.
+"""A SHA-256 digest of what a sweep computes, which is the same in every process.
 
 `pickle` will not do: it records paths and line numbers, and python-control numbers its systems as they are
 made. Users' functions count with their code and with the data that they refer to.
@@ -22,13 +22,13 @@ from typing import Any
 import numpy as np
 
 from ...diagrams import Diagram
-from ...runtime.jit.compiler import _references
+from ...runtime.introspection import references
 from ...runtime.signatures import Recipe
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _PLAIN = (numbers.Number, str, bytes, range, slice, os.PathLike, date, timedelta, operator.itemgetter)
 _TABLES = "scipy.interpolate"
-# Of a cached function, a vectorised one, and a frozen distribution.
+# The attributes that define a cached function, a vectorised one, and a frozen SciPy distribution.
 _DEFINING = ("__wrapped__", "pyfunc", "dist", "args", "kwds")
 _SYSTEM_PARTS = (
     *("A", "B", "C", "D", "num", "den", "dt", "params", "input_labels", "output_labels"),
@@ -48,7 +48,7 @@ def _is_library(thing: Any) -> bool:
     return module != "__main__" and (ours or file.startswith(_INSTALLED))
 
 
-def _tallies(code: types.CodeType) -> set[str]:
+def _written_variables(code: types.CodeType) -> set[str]:
     """The outer variables that a function writes to, such as a count of its calls or a log."""
     steps = list(dis.get_instructions(code))
     found = set()
@@ -94,8 +94,8 @@ def _parts(value: Any) -> Any:
     if isinstance(value, type | types.FunctionType) and _is_library(value):
         return value.__qualname__
     if isinstance(value, types.FunctionType):
-        written = _tallies(value.__code__)
-        read = {name: item for name, item in _references(value).items() if name not in written}
+        written = _written_variables(value.__code__)
+        read = {name: item for name, item in references(value).items() if name not in written}
         return value.__code__, value.__defaults__, value.__kwdefaults__, read
     if isinstance(value, type):
         members = {k: v for k, v in vars(value).items() if k[:2] != "__" or k in ("__init__", "__call__")}

@@ -20,9 +20,9 @@ from .digest import digest
 from .parallel import checked_workers, describe_failure, run_each, simulation_options
 from .runs import OWN_COLUMNS, Outcome, Run, Sweep
 
-# Seconds of the Python engine: in all, to pay for a first compilation; and in each run, to gain anything.
+# A sweep is compiled if Python would need this many seconds for all its runs, and this many for each.
 _WORTH_COMPILING, _WORTH_A_RUN = 20.0, 0.005
-# A function may build each diagram from new functions, which compile anew.
+# If a function builds each diagram, each may hold new functions, which must be compiled for that run alone.
 _WORTH_A_BUILT_RUN = 1.0
 
 
@@ -71,7 +71,7 @@ class _Job:
             simulation._check_end(self.t_end)
             driver = simulation._driver
             driver.prepare(self.t_end)
-            return driver.time_scales.python_seconds(driver.arrays)
+            return driver.selection.python_seconds()
 
 
 def _final_values(result: Result) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import safeflow as sf
 from safeflow import blocks
-from safeflow.runtime import jit
+from safeflow.runtime.jit import compiler as jit
 from wiring import wired
 
 RATE = 1.0
@@ -81,7 +81,7 @@ def test_what_cannot_be_compiled_is_named_and_auto_runs_it_anyway(f, reason, mon
     block = blocks.ODE(f, 1.0, 0)
     with pytest.raises(sf.CompileError, match=f"x cannot be compiled: in its derivative.*{reason}"):
         final(block, engine="compiled")
-    monkeypatch.setattr("safeflow.diagrams._engines.time_scales.TimeScales.python_seconds", lambda *_: 1e3)
+    monkeypatch.setattr("safeflow.diagrams._engines.selection.Selection.python_seconds", lambda *_: 1e3)
     result = wired(x=block).simulate(1)
     assert result.engine == "python"
     assert result["x"][-1] == pytest.approx(np.exp(-1), rel=1e-6)
