@@ -24,6 +24,7 @@ import numpy as np
 from ...diagrams import Diagram
 from ...runtime.introspection import references
 from ...runtime.signatures import Recipe
+from . import version_1
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _PLAIN = (numbers.Number, str, bytes, range, slice, os.PathLike, date, timedelta, operator.itemgetter)
@@ -111,12 +112,28 @@ def _file_or(argument: Any) -> Any:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
+def _is_default(item: Any, default: Any) -> bool:
+    if isinstance(item, list | tuple) and isinstance(default, tuple):
+        return len(item) == len(default) and all(map(_is_default, item, default))
+    return item is default or (isinstance(item, numbers.Number | str) and item == default)
+
+
+def _arguments(recipe: Recipe) -> dict[str, Any]:
+    """The constructor's arguments, less those that are newer than version 1 and at their default."""
+    original, parameters = version_1.ARGUMENTS.get(type(recipe).__name__, "").split(), recipe._parameters()
+    return {
+        name: item
+        for name, item in getattr(recipe, "_arguments", {}).items()
+        if name in original or not _is_default(item, parameters[name].default)
+    }
+
+
 def _contents(value: Any) -> Any:
     control = sys.modules.get("control")
     if isinstance(value, Diagram):
         return sorted(value._blocks.items()), sorted(f"{source} {target}" for source, target in value._wires)
     if isinstance(value, Recipe) and _is_library(type(value)):
-        return [(key, _file_or(item)) for key, item in sorted(getattr(value, "_arguments", {}).items())]
+        return [(key, _file_or(item)) for key, item in sorted(_arguments(value).items())]
     if control and isinstance(value, control.InputOutputSystem):
         parts = {name: getattr(value, name, None) for name in _SYSTEM_PARTS}
         if type(value) is control.NonlinearIOSystem:
