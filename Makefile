@@ -1,7 +1,7 @@
 PYTHON ?= python3
 SOURCES := $(shell find api runtime numerics problems solvers diagrams blocks studies -type f -not -path '*/__pycache__/*')
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint docs bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/safeflow demo
@@ -15,11 +15,14 @@ lint: .venv/installed
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+docs: .venv/installed
+	.venv/bin/mkdocs build
+
 bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/run.py $(WORKLOADS)
 
 clean:
-	rm -rf .venv .venv-demo .venv-bench build *.egg-info
+	rm -rf .venv .venv-demo .venv-bench build site *.egg-info
 
 .venv-demo/installed: TARGET = .
 .venv-bench/installed: TARGET = ".[bench]"

@@ -1,12 +1,19 @@
-"""Write docs/blocks.md from the docstrings of the blocks: python docs/generate.py"""
+"""Write the reference pages from the docstrings: python docs/generate.py
+
+The pages are committed, so that they can be read in the repository. A test fails if they are stale.
+"""
 
 import inspect
 import re
 import textwrap
 from pathlib import Path
+from typing import Any
 
-from safeflow import blocks
+import safeflow as sf
 
+DOCS = Path(__file__).parent
+
+# The pages of blocks.
 FAMILIES = {
     "Plants": "Plant ODE FMU",
     "Solvers": "RecedingHorizon Flow SafetyFilter",
@@ -18,60 +25,132 @@ FAMILIES = {
     "Endings": "Stop Assert",
 }
 
+# The other pages: a title, a package, and a pattern for the names on it. A name goes to its first match.
+TOPICS = [
+    ("Diagrams", sf, "Diagram|Simulation|load|save"),
+    ("Results", sf, "Result|compare|explore"),
+    ("Your own blocks", sf, "Block|Event"),
+    ("Errors and warnings", sf, ".*Error|.*Warning|Interrupted"),
+    ("Analysis", sf, ".*"),
+    ("Horizon problems", sf.problems, ".*MPC|LQGame"),
+    ("Problems", sf.problems, "VI|Affine|QP|Minimization|SaddlePoint|NashGame"),
+    ("Sets", sf.problems, ".*"),
+    ("Flows", sf.solvers, ".*Flow|Certificates"),
+    ("Solving and solutions", sf.solvers, "Solver|Solution|Trajectory|STATUSES"),
+    ("Other solvers", sf.solvers, ".*"),
+    ("Studies", sf.studies, ".*"),
+]
+
+_NOTICE = "<!-- Written by docs/generate.py from the docstrings. -->"
+_TABLES = {"Parameters": "Argument", "Attributes": "Attribute", "Returns": "Returns", "Raises": "Raises"}
+
 
 def prose(text: str) -> str:
-    """reStructuredText as Markdown: literals, and tables between rules of '='."""
+    """reStructuredText as Markdown: literals, indented formulas, and tables between rules of '='."""
 
     def table(match: re.Match[str]) -> str:
-        rows = (re.split(r"\s{2,}", row.strip(), maxsplit=1) for row in match[1].splitlines())
-        return "| Port | Carries |\n|---|---|\n" + "\n".join(
-            f"| `{port}` | {meaning} |" for port, meaning in rows
-        )
+        rows = [re.split(r"\s{2,}", row, maxsplit=1) for row in re.sub(r"\n +", " ", match[1]).splitlines()]
+        return "| Port | Carries |\n|---|---|\n" + "\n".join(f"| `{n.strip('`')}` | {m} |" for n, m in rows)
 
-    return re.sub(r"^=+ +=+\n(.*?)\n=+ +=+$", table, text, flags=re.DOTALL | re.MULTILINE).replace("``", "`")
-
-
-def arguments(text: str) -> str:
-    entries = re.findall(r"^(\S[^:\n]*?)(?: : (.*))?\n((?: +.*\n?)+)", text, flags=re.MULTILINE)
-    rows = (
-        f"| `{names}` | {prose(' '.join(meaning.split())).replace('|', '&#124;')} |"
-        for names, _, meaning in entries
-    )
-    return "| Argument | Meaning |\n|---|---|\n" + "\n".join(rows)
+    text = re.sub(r"^=+ +=+\n(.*?)\n=+ +=+$", table, text, flags=re.DOTALL | re.MULTILINE)
+    return re.sub(r"::$", ":", text, flags=re.MULTILINE).replace("``", "`")
 
 
-def entry(name: str) -> str:
-    block = getattr(blocks, name)
-    bare = [p.replace(annotation=p.empty) for p in block._parameters().values()]
-    call = textwrap.fill(f"{name}{inspect.Signature(bare)}", 100, subsequent_indent="    ")
-    summary, *rest = re.split(r"\n\n(\w+)\n-+\n", inspect.getdoc(block) or "")
-    parts = [f"### {name}", f"```text\n{call}\n```", prose(summary)]
-    for heading, text in zip(rest[::2], rest[1::2], strict=True):
-        if heading == "Parameters":
-            parts.append(arguments(text))
-        else:
-            parts.append(f"```pycon\n{text}\n```" if heading == "Examples" else prose(text))
-    return "\n\n".join(parts)
+def section(heading: str, text: str) -> str:
+    """One section of a NumPy-style docstring."""
+    if heading == "Examples":
+        return f"```pycon\n{text}\n```"
+    entries = re.findall(r"^(\S[^:\n]*?)(?: : (.*))?\n((?: +.*\n?|\n)+)", text, flags=re.MULTILINE)
+    if heading not in _TABLES or not entries:
+        return prose(text)
+    rows = []
+    for names, kind, meaning in entries:
+        kind = re.sub(r'("[^"]*")', r"`\1`", kind.replace("{", "one of ").replace("}", ""))
+        cell = prose(" ".join(meaning.split())) + (f" ({kind})" if kind else "")
+        # A bar would end the cell, and in the repository it does so even between backticks.
+        rows.append(f"| `{names}` | {cell.replace('|', '∣')} |")
+    return "\n".join([f"| {_TABLES[heading]} | Meaning |", "|---|---|", *rows])
 
 
-def page() -> str:
+def call(name: str, thing: Any) -> list[str]:
+    """How to call it, unless users only ever receive it."""
+    is_class = inspect.isclass(thing)
+    if not callable(thing) or (is_class and not hasattr(thing.__init__, "__wrapped__")):
+        return []
+    given = inspect.signature(thing.__init__ if is_class else thing).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in given if p.name != "self"])
+    return [f"```text\n{textwrap.fill(f'{name}{bare}', 84, subsequent_indent='    ')}\n```"]
+
+
+def entry(level: str, name: str, thing: Any, prefix: str) -> list[str]:
+    if isinstance(thing, tuple):
+        return [f"{level} {name}", f"`{thing}`"]
+    summary, *rest = re.split(r"\n\n([\w ]+)\n-+\n", inspect.getdoc(thing) or "")
+    sections = [section(heading, text) for heading, text in zip(rest[::2], rest[1::2], strict=True)]
+    return [f"{level} {name}", *call(prefix + name, thing), prose(summary), *sections]
+
+
+def members(owner: Any, public: list[Any]) -> list[str]:
+    """A class's public methods and properties, less those that it inherits from another public class."""
+    ours = [base for base in getattr(owner, "__mro__", ()) if base.__module__.startswith("safeflow")]
+    inherited = {key for base in ours[1:] if base in public for key in dir(base)}
+    names = dict.fromkeys(key for base in reversed(ours) for key in vars(base) if not key.startswith("_"))
+    found = {key: getattr(owner, key) for key in names if key not in inherited}
+    return [key for key, item in found.items() if callable(item) or isinstance(item, property)]
+
+
+def page(title: str, package: Any, names: list[str]) -> str:
+    prefix = "sf." if package is sf else package.__name__.removeprefix("safeflow.") + "."
+    public = [getattr(package, name) for name in package.__all__]
+    parts = [f"# {title}", _NOTICE]
+    for name in names:
+        thing = getattr(package, name)
+        parts += entry("##", name, thing, prefix)
+        if bases := [b.__name__ for b in getattr(thing, "__mro__", ())[1:] if b in public]:
+            parts.append(f"It is a kind of `{prefix}{bases[0]}`.")
+        for key in members(thing, public):
+            if package is sf.blocks and key == "replace":
+                continue
+            parts += entry("###", f"{name}.{key}", getattr(thing, key), "")
+    return "\n\n".join(part for part in parts if part) + "\n"
+
+
+def contents() -> dict[str, tuple[str, Any, list[str]]]:
+    """For each file in reference/: its title, its package and its names."""
     families = {family: names.split() for family, names in FAMILIES.items()}
-    if missing := set(blocks.__all__).difference(*families.values()):
+    if missing := set(sf.blocks.__all__).difference(*families.values()):
         raise SystemExit(f"Add {sorted(missing)} to FAMILIES.")
+    found, placed = {}, set()
+    for title, package, pattern in TOPICS:
+        names = [n for n in package.__all__ if re.fullmatch(pattern, n) and (package, n) not in placed]
+        placed |= {(package, name) for name in names}
+        found[title] = title, package, [n for n in names if not inspect.ismodule(getattr(package, n))]
+    found |= {f"blocks {family}": (f"Blocks: {family}", sf.blocks, n) for family, n in families.items()}
+    return {re.sub(r"\W+", "-", key.lower()) + ".md": value for key, value in found.items()}
+
+
+def pages() -> dict[Path, str]:
+    """The text of each file in reference/."""
+    listed = contents()
+    rows = [
+        f"| [{title}]({file}) | {', '.join(f'[{n}]({file}#{n.lower()})' for n in names)} |"
+        for file, (title, _, names) in listed.items()
+    ]
     index = [
-        f"| {family} | {', '.join(f'[{n}](#{n.lower()})' for n in names)} |"
-        for family, names in families.items()
+        "# Reference",
+        _NOTICE,
+        "Every public name, after these imports:",
+        "```text\nimport safeflow as sf\nfrom safeflow import blocks, problems, solvers, studies\n```",
+        "A block's input is `u` and its output is `y`, unless its entry says otherwise.",
+        "\n".join(["| Page | Names |", "|---|---|", *rows]),
     ]
-    parts = [
-        "# Block reference",
-        "<!-- Written by generate.py from the docstrings. -->",
-        "All are in `safeflow.blocks`. The input is `u` and the output `y`, unless an entry says otherwise.",
-        "\n".join(["| Family | Blocks |", "|---|---|", *index]),
-    ]
-    for family, names in families.items():
-        parts += [f"## {family}", *map(entry, names)]
-    return "\n\n".join(parts) + "\n"
+    texts = {file: page(*item) for file, item in listed.items()} | {"README.md": "\n\n".join(index) + "\n"}
+    return {DOCS / "reference" / file: text for file, text in texts.items()}
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("blocks.md").write_text(page(), encoding="utf-8")
+    (DOCS / "reference").mkdir(exist_ok=True)
+    for old in (DOCS / "reference").glob("*.md"):
+        old.unlink()
+    for path, text in pages().items():
+        path.write_text(text, encoding="utf-8")

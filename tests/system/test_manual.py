@@ -13,7 +13,8 @@ import pytest
 import safeflow as sf
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIGURES = runpy.run_path(str(ROOT / "docs" / "figures.py"))
+PAGES = FIGURES["PAGES"]
 MODULES = {module.name for module in pkgutil.walk_packages(sf.__path__, "safeflow.")} - {"safeflow.__main__"}
 
 
@@ -34,9 +35,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda page: page.name)
 def test_the_samples_of_a_page_run(page):
-    namespace = {"__name__": "__main__"}
-    for sample in samples(page):
-        exec(compile(sample, str(page), "exec"), namespace)
+    FIGURES["run_samples"](page)
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)
@@ -64,5 +63,6 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_block_reference_is_up_to_date():
-    assert runpy.run_path(str(ROOT / "docs" / "generate.py"))["page"]() == read(ROOT / "docs" / "blocks.md")
+def test_the_reference_is_up_to_date():
+    written = {path: read(path) for path in (ROOT / "docs" / "reference").glob("*.md")}
+    assert runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]() == written
