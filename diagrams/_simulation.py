@@ -9,7 +9,15 @@ from numpy.typing import ArrayLike
 
 from ..numerics.instants import just_after
 from ..runtime import checks
-from ..runtime.errors import ArgumentError, Interrupted, LimitError, SimulationError, WiringError, suggest
+from ..runtime.errors import (
+    ArgumentError,
+    Interrupted,
+    LimitError,
+    SimulationError,
+    WiringError,
+    suggest,
+    warn,
+)
 from ..runtime.garbage import collecting_rarely
 from ..runtime.signatures import strict
 from ._engines.driver import Driver
@@ -88,7 +96,11 @@ class Simulation:
     def _new_driver(self, diagram: Wiring, reuse: Mapping[str, Equations]) -> Driver:
         with collecting_rarely():
             netlist = Netlist(diagram, self._settings.max_depth, self._settings.max_blocks)
-            return Driver(netlist, self._settings, self._input_widths, self._t, reuse)
+            driver = Driver(netlist, self._settings, self._input_widths, self._t, reuse)
+        for equations in driver.plan.equations.values():
+            if equations.set_rtol:
+                equations.set_rtol(self._settings.rtol)
+        return driver
 
     def _external(self, name: str) -> str:
         if name not in self._diagram._inputs:
@@ -115,12 +127,16 @@ class Simulation:
                 f"Its result holds the run so far. Start a new one, or go on from a copy() made earlier."
             )
 
-    def _advance(self, target: float) -> None:
+    def _advance(self, target: float, t_end: float = np.inf) -> None:
         self._check_usable()
         if just_after(target) < self._t:
             raise ArgumentError(f"t is {target:g}, but the run is at {self._t:g}. Give a later time.")
         for unset in sorted(self._unset):
             raise WiringError(f'the external input {unset} has no value. Pass inputs={{"{unset}": ...}}.')
+        if self._driver.arrays.registers.phase == R.BEGIN:
+            for path, equations in self._driver.plan.equations.items():
+                if equations.span_warning and (warning := equations.span_warning(self._t, t_end)):
+                    warn(f"{path} {warning}")
         try:
             with collecting_rarely():
                 self._driver.prepare(target)
@@ -161,7 +177,8 @@ class Simulation:
         return t_end
 
     def _run_whole(self, t_end: Any) -> Result:
-        self._advance(self._check_end(t_end))
+        t_end = self._check_end(t_end)
+        self._advance(t_end, t_end)
         return self._result(self._status, share=True)
 
     def _settle(self) -> None:
@@ -259,7 +276,7 @@ class Simulation:
         fired = (plan.guards[gate - len(plan.clocks)] for gate in run.guards.log_gates[:count].tolist())
         times = run.guards.log_times[:count].tolist()
         return self._earlier_events + [
-            Occurrence(t, w.path, w.guard.name) for t, w in zip(times, fired, strict=True)
+            Occurrence(t, w.path, w.guard.name) for t, w in zip(times, fired, strict=True) if w.guard.listed
         ]
 
     def _result(self, status: str, share: bool = False) -> Result:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any, Self
 
+import numpy as np
+
 from ...diagrams._model.block import Block
 from ...diagrams._model.equations import Equations
 from ...runtime import checks
@@ -39,7 +41,7 @@ class FMU(Block):
     outputs : list of str, optional
         The variables that become output ports, internal ones too. By default, the model's outputs.
     tolerance : float, optional
-        The relative tolerance of the FMU's own solvers.
+        The relative tolerance of the FMU's own solvers. In model exchange it defaults to the run's ``rtol``.
 
     Examples
     --------
@@ -113,8 +115,12 @@ class FMU(Block):
         values = checks.vector(given.ravel() if given.ndim else given, what, variable.size, infinite=True)
         if (VariableGroup({name: variable}).rounded(values) != values).any():
             raise ArgumentError(f"{what} has the type {variable.kind}, which cannot hold {value!r:.60}.")
+        numbers = values.tolist()
+        if "Int" in variable.kind:
+            # Take integers as they were given: a float cannot hold every one of 64 bits.
+            numbers = np.broadcast_to(np.array(value, object).ravel(), variable.size).tolist()
         try:
-            return variable, typed(variable.kind, values)
+            return variable, typed(variable.kind, numbers)
         except SimulationError as error:
             raise ArgumentError(f"{what}: {error}") from None
 

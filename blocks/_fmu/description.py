@@ -32,7 +32,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Description:
-    """One interface of an FMU. `period` is None for model exchange. Initialisation reads `start_inputs`."""
+    """One interface of an FMU. `period` is None for model exchange."""
 
     path: Path
     version: int
@@ -42,7 +42,6 @@ class Description:
     variables: dict[str, Variable]
     states: int
     indicators: int
-    start_inputs: frozenset[str]
     copyable: bool
     log_categories: tuple[str, ...] | None
 
@@ -84,7 +83,6 @@ def describe(path: Path, period: float | None) -> Description:
         _variables(model, version),
         model.numberOfContinuousStates,
         model.numberOfEventIndicators,
-        _start_inputs(model, exchange=period is None),
         bool(interface.canGetAndSetFMUstate and interface.canSerializeFMUstate),
         _log_categories(model),
     )
@@ -143,21 +141,3 @@ def _variables(model: Any, version: int) -> dict[str, Variable]:
         )
         for v in model.modelVariables
     }
-
-
-def _start_inputs(model: Any, exchange: bool) -> frozenset[str]:
-    unknowns = {u.variable: u.dependencies for u in model.initialUnknowns}
-    for v in model.modelVariables:
-        if v.causality == "output" and v.initial != "exact":
-            unknowns.setdefault(v, None)
-    if exchange:
-        # What is computed afresh at each evaluation does not need its inputs at the start.
-        states = {u.variable.derivative for u in model.derivatives}
-        unknowns = {v: known for v, known in unknowns.items() if v in states or v.variability != "continuous"}
-    else:
-        unknowns = {
-            v: known for v, known in unknowns.items() if v.causality == "output" or v.derivative is None
-        }
-    if any(known is None for known in unknowns.values()):
-        return _inputs_among(model.modelVariables)
-    return _inputs_among(v for known in unknowns.values() for v in known)

@@ -40,10 +40,6 @@ class Setup:
     parameters: Sequence[tuple[Variable, list[Any]]]
     tolerance: float | None
 
-    @property
-    def start_ports(self) -> list[str]:
-        return [port for port, v in self.inputs.items() if v.name in self.description.start_inputs]
-
 
 class VariableGroup:
     """Variables that are read or written together, as one vector of floats."""
@@ -68,16 +64,23 @@ class VariableGroup:
                 result[places] = np.rint(values[places])
         return result
 
+    def setters(self, values: Array) -> list[tuple[str, list[int], list[Any]]]:
+        """The calls that set the variables to `values`, which `rounded` has made fit."""
+        return [
+            (f"set{kind}", references, typed(kind, values[places].tolist()))
+            for kind, (references, places) in self.kinds.items()
+        ]
 
-def typed(kind: str, values: Array) -> list[Any]:
-    """Floats that are already rounded, as values of an FMI type."""
+
+def typed(kind: str, values: list[Any]) -> list[Any]:
+    """Numbers that are already rounded, as values of an FMI type."""
     if kind == "Boolean":
         return [bool(value) for value in values]
     if "Int" not in kind:
-        return values.tolist()
+        return values
     # ctypes would wrap a number that does not fit, without a word.
     limits = np.iinfo("int32" if kind == "Integer" else kind.lower())
-    for value in values.tolist():
+    for value in values:
         if not limits.min <= value <= limits.max:
             raise SimulationError(
                 f"{value:g} does not fit the type {kind}, from {limits.min} to {limits.max}."
@@ -142,12 +145,12 @@ class _Resources:
 
 
 class Instance:
-    """An FMU, initialised at the time `t` with `u` at its start ports, or with none set if it is empty.
+    """An FMU, initialised at the time `t` with `u` at its inputs, or with none set if `u` is empty.
 
     Each has its own copy of the binary, so that even an FMU with global variables is not shared.
     """
 
-    def __init__(self, setup: Setup, t: float, u: Array) -> None:
+    def __init__(self, setup: Setup, t: float, u: Array, tolerance: float | None) -> None:
         self._description = setup.description
         self.version = setup.description.version
         name = f"{self._description.identifier}_{next(_NUMBERS)}"
@@ -156,7 +159,7 @@ class Instance:
         self.close = weakref.finalize(self, self._held.free)
         try:
             self._load(name)
-            self._initialise(setup, t, u)
+            self._initialise(setup, t, u, tolerance)
         except BaseException:
             self.close()
             raise
@@ -186,21 +189,23 @@ class Instance:
         if description.log_categories is not None:
             self.call("setDebugLogging", True, description.log_categories)
 
-    def _initialise(self, setup: Setup, t: float, u: Array) -> None:
+    def _initialise(self, setup: Setup, t: float, u: Array, tolerance: float | None) -> None:
         def set_parameters(inputs: bool) -> None:
             for variable, values in setup.parameters:
                 if (variable.causality == "input") == inputs:
                     self.call(f"set{variable.kind}", [variable.reference], values)
 
+        group = VariableGroup(setup.inputs, None if u.size else [])
+        first_inputs = group.setters(group.rounded(u))
         set_parameters(inputs=False)
         if self.version == 2:
-            self.call("setupExperiment", tolerance=setup.tolerance, startTime=t)
+            self.call("setupExperiment", tolerance=tolerance, startTime=t)
             self.call("enterInitializationMode")
         else:
-            self.call("enterInitializationMode", tolerance=setup.tolerance, startTime=t)
+            self.call("enterInitializationMode", tolerance=tolerance, startTime=t)
         set_parameters(inputs=True)
-        group = VariableGroup(setup.inputs, setup.start_ports if u.size else [])
-        self.write(group, group.rounded(u))
+        for setter in first_inputs:
+            self.call(*setter)
         self.call("exitInitializationMode")
         self._held.initialised = True
 
@@ -224,8 +229,8 @@ class Instance:
 
     def write(self, group: VariableGroup, values: Array) -> None:
         """Set variables to `values`, which `VariableGroup.rounded` has made fit."""
-        for kind, (references, places) in group.kinds.items():
-            self.call(f"set{kind}", references, typed(kind, values[places]))
+        for setter in group.setters(values):
+            self.call(*setter)
 
     def read(self, group: VariableGroup) -> Array:
         values = np.empty(group.size)

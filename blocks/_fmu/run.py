@@ -16,6 +16,7 @@ class FMURun(ABC):
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
+        self._tolerance = setup.tolerance
         self._live: Instance | None = None
         self._origin: tuple[float, list[float]] | None = None
         self._first_state: Array = np.zeros(0)
@@ -28,9 +29,13 @@ class FMURun(ABC):
     def _begin(self, t: float) -> Array:
         """The state of an instance that has just been initialised."""
 
+    def _begin_copy(self, t: float) -> None:
+        """Bring an instance that has just been initialised into the mode that it has when a run pauses."""
+        self._begin(t)
+
     def equations(self) -> Equations:
         equations = self._rules()
-        equations.start = Rule(self._start, self._setup.start_ports)
+        equations.start = Rule(self._start, list(self._setup.inputs))
         equations.python_only, equations.fork, equations.close = "it calls an FMU", self._fork, self._close
         return equations
 
@@ -45,7 +50,7 @@ class FMURun(ABC):
         # initialised only once, so each trial gets a new instance.
         if self._origin != (t, u.tolist()):
             self._close()
-            self._live = Instance(self._setup, t, u)
+            self._live = Instance(self._setup, t, u, self._tolerance)
             self._first_state = self._begin(t)
             self._origin = (t, u.tolist())
         return self._first_state
@@ -60,8 +65,8 @@ class FMURun(ABC):
                     f"with canGetAndSetFMUstate and canSerializeFMUstate, or run again from the start."
                 )
             # Some FMUs restore only their variables, so the twin is first brought into the same mode.
-            twin._live = Instance(self._setup, self._origin[0], np.array(self._origin[1]))
-            twin._begin(self._origin[0])
+            twin._live = Instance(self._setup, self._origin[0], np.array(self._origin[1]), self._tolerance)
+            twin._begin_copy(self._origin[0])
             twin._instance.take_state_of(self._instance)
             vars(twin).update(vars(self), _live=twin._live)
         return twin.equations()

@@ -19,6 +19,8 @@ from .._arguments import rows
 from .._sources import next_of
 from .reader import MAX_BYTES, read_series
 
+_FAR_AHEAD = 1000
+
 
 def _row(t: float, x: Array, u: Array, p: tuple) -> float:
     """The last row that has been reached, or -1."""
@@ -116,9 +118,27 @@ class Table(Block):
         )
         return cls(times, values, interpolation=interpolation)
 
+    def _span_warning(self, t_start: float, t_end: float) -> str | None:
+        """The warning for a run that meets no row of the table, and so sees a constant."""
+        first, last = self._times[[0, -1]]
+        # A run whose end is not known is taken to miss a table that begins very much later.
+        late = first > t_end if t_end < np.inf else first - t_start > _FAR_AHEAD * (last - first) > 0
+        if not (late or last < t_start) or t_start == t_end or not np.ptp(self._values, axis=0).any():
+            return None
+        run = f"from {t_start:.9g}" + (f" to {t_end:.9g}" if t_end < np.inf else "")
+        return (
+            f"has times from {first:.12g} to {last:.12g}, wholly outside the run {run}, so its output is "
+            f'constant. If they come from a file, give time_unit= (such as "ms") and time_origin= (such as '
+            f'"first") when you read it. Otherwise, move t_start or t_end.'
+        )
+
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         p = (self._times, self._values)
-        equations = Equations([Output("y", Rule(_held, p=p), "instants")], next_time=Rule(next_of, p=p[:1]))
+        equations = Equations(
+            [Output("y", Rule(_held, p=p), "instants")],
+            next_time=Rule(next_of, p=p[:1]),
+            span_warning=self._span_warning,
+        )
         if self._interpolation == "linear":
             equations.hidden = {"row": 1}
             equations.outputs = [

@@ -103,6 +103,7 @@ class Guard:
       remember where its input turned. Outputs must bring it back to at most zero at each instant.
 
     On firing, `reset` gives the whole new ``x``; `stop` ends the run; `failure` ends it with that message.
+    A guard that is not `listed` fires as a matter of routine, and is left out of the result's events.
     """
 
     rule: AnyRule
@@ -113,6 +114,7 @@ class Guard:
     reset: AnyRule | None = None
     stop: bool = False
     failure: str | None = None
+    listed: bool = True
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,11 @@ class Equations:
         For a block whose rules hold state outside ``x``: equal `Equations` with a copy of that state.
     close
         Frees what the rules hold.
+    set_rtol
+        Is told the relative tolerance of the run, before it starts.
+    span_warning
+        From the start and the end of a run, a warning that follows the block's name, or None. The end is
+        infinite where it is not known.
     """
 
     outputs: Sequence[Output] = ()
@@ -198,3 +205,5 @@ class Equations:
     close: Callable[[], None] | None = None
     left: Mapping[str, str] = field(default_factory=dict)
     state_scales: Array | None = None
+    set_rtol: Callable[[float], None] | None = None
+    span_warning: Callable[[float, float], str | None] | None = None

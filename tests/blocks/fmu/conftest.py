@@ -30,9 +30,13 @@ VARIABLES = [
     ("enabled", "Boolean", "input", "discrete", "true"),
     ("fail_at", "Real", "parameter", "fixed", 1e9),
     ("indicator", "Real", "local", "continuous", None),
+    ("depth", "Real", "parameter", "fixed", 1e9),
+    ("repeats", "Integer", "parameter", "fixed", 0),
+    ("tolerance", "Real", "local", "continuous", None),
 ]
-S, V, DS, DV, U, Y, COUNT, INDICATOR, STATES = 1, 2, 3, 4, 5, 6, 11, 15, 17
-INPUTS = {"spring": ["force[1]"], "ball": [], "timer": ["step", "enabled"]}
+S, V, DS, DV, U, Y, COUNT, INDICATOR, STATES, SEED = 1, 2, 3, 4, 5, 6, 11, 15, 20, 21
+INPUTS = {"ball": [], "lag": [], "timer": ["step", "enabled"]}
+INPUTS |= {model: ["force[1]"] for model in ("spring", "hold", "valve")}
 
 
 def variables(model, version):
@@ -51,6 +55,8 @@ def variables(model, version):
             yield f"<{ {'Real': 'Float64', 'Integer': 'Int32'}.get(kind, kind) } {outer} {inner}/>"
     if version == 3:
         yield f'<Float64 name="x" valueReference="{STATES}"><Dimension start="2"/></Float64>'
+        fixed = 'causality="parameter" variability="fixed" start="0"'
+        yield f'<Int64 name="seed" valueReference="{SEED}" {fixed}/>'
 
 
 def description(model, version, interfaces, copyable):
@@ -72,7 +78,7 @@ def description(model, version, interfaces, copyable):
         <ModelStructure>
         {unknowns("Output", "Outputs", {S: [], V: [], Y: [S, U], COUNT: []})}
         {unknowns("ContinuousStateDerivative", "Derivatives", {DS: [V], DV: [S, V, U]})}
-        {unknowns("InitialUnknown", "InitialUnknowns", {S: [U], Y: [U]})}
+        {unknowns("InitialUnknown", "InitialUnknowns", {S: [U], Y: [U]} if model == "spring" else {Y: []})}
         {f'<EventIndicator valueReference="{INDICATOR}"/>' if version == 3 else ""}
         </ModelStructure></fmiModelDescription>"""
 

@@ -1,11 +1,21 @@
-/* Three small models behind the FMI 2 and FMI 3 interfaces, which check every call against the state machines
+/* Small models behind the FMI 2 and FMI 3 interfaces, which check every call against the state machines
    of the specifications. A call out of order fails, and is written to the file that FMU_JOURNAL names.
 
    spring  s' = v, v' = u - k s - c v, y = s + 2 u. With `steady`, it starts at s = u / k.
-   ball    falls from s = 1 and bounces with restitution c; it ends the simulation after `last` bounces.
+   ball    falls from s = 1 and bounces with restitution c; it ends the simulation after `last` bounces. As in
+           the standard's own example, a bounce leaves it at DBL_MIN, and with `steady` it rests once it is slow.
+           It discards a request for its indicator more than `depth` below the floor.
    timer   adds `step` to `count` every 0.1 s while `enabled`; s' = 1, and with `steady` a step event
-           takes 1 off s whenever s has passed 1. */
+           takes 1 off s whenever s has passed 1.
+   hold    samples v = u every 0.25 s from the start, and counts its samples. Before each but the first, it
+           announces the present time as its next event `repeats` times. After `last` samples it has no more,
+           but goes on announcing the time of the last.
+   lag     s' = -s / 10, and v' = -400 (v - k cos 30 t) with a nominal value of k. If c is not 0, k is multiplied
+           by c at t = 0.5, where v is reset to 0.
+   valve   s' = 1 while u > 0.5, a relation that has no indicator and is tested only at events. v is the input
+           with which it last entered event mode. */
 
+#include <float.h>
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -14,13 +24,14 @@
 #include "fmi2Functions.h"
 #include "fmi3Functions.h"
 
-enum { TIME, S, V, DS, DV, U, Y, K, C, STEADY, LAST, COUNT, STEP, ENABLED, FAIL_AT, INDICATOR, VARIABLES, STATES };
+enum { TIME, S, V, DS, DV, U, Y, K, C, STEADY, LAST, COUNT, STEP, ENABLED, FAIL_AT, INDICATOR, DEPTH, REPEATS,
+       TOLERANCE, VARIABLES, STATES, SEED };
 enum { NEW = 1, INITIALISING = 2, EVENT = 4, CONTINUOUS = 8, STEPPING = 16, ENDED = 32, FAILED = 64, ASKED_TO_END = 128 };
 enum { OK, DISCARD = 2, ERROR };
 
 typedef struct {
     double v[VARIABLES], next_event, earliest, last_step;
-    int mode, settled, set_since_step, has_experiment;
+    int mode, open, resting, repeated, rescaled, settled, set_since_step, has_experiment;
 } State;
 
 typedef struct {
@@ -59,6 +70,9 @@ static void compute(Model *m) {
     if (m->model == 's' && v[STEADY] && m->s.mode == INITIALISING) v[S] = v[U] / v[K];
     v[DS] = m->model == 't' ? 1 : v[V];
     v[DV] = m->model == 's' ? v[U] - v[K] * v[S] - v[C] * v[V] : m->model == 'b' ? -9.81 : 0;
+    if (m->s.resting) v[DV] = 0;
+    if (m->model == 'l') v[DS] = -v[S] / 10, v[DV] = -400 * (v[V] - v[K] * cos(30 * v[TIME]));
+    if (m->model == 'v') v[DS] = m->s.open;
     v[Y] = v[S] + 2 * v[U];
     v[INDICATOR] = m->model == 'b' ? v[S] : 1;
 }
@@ -73,7 +87,19 @@ static int fails(Model *m, double t) {
 /* Returns whether the simulation should end. */
 static int update(Model *m) {
     double *v = m->s.v;
-    if (m->model == 'b' && v[S] <= 0 && v[V] < 0) v[S] = 1e-300, v[V] *= -v[C], v[COUNT]++;
+    if (m->model == 'b' && v[S] <= 0 && v[V] < 0) {
+        v[S] = DBL_MIN, v[V] *= -v[C], v[COUNT]++;
+        if (v[STEADY] && v[V] < 0.1) v[V] = 0, m->s.resting = 1;
+    }
+    if (m->model == 'v') m->s.open = v[U] > 0.5;
+    if (m->model == 'l' && v[C] && v[TIME] >= m->s.next_event)
+        v[K] *= v[C], v[V] = 0, m->s.rescaled = 1, m->s.next_event = 1e9;
+    if (m->model == 'h') {
+        if (v[TIME] < m->s.next_event || v[COUNT] >= v[LAST] || (v[COUNT] && m->s.repeated++ < v[REPEATS])) return 0;
+        v[V] = v[U], m->s.repeated = 0;
+        if (++v[COUNT] < v[LAST]) m->s.next_event += 0.25;
+        return 0;
+    }
     if (m->model == 't' && v[STEADY] && v[S] > 1) v[S] -= 1;
     if (m->model == 't' && v[TIME] >= m->s.next_event) v[COUNT] += v[ENABLED] * v[STEP], m->s.next_event += 0.1;
     if (m->model == 't') v[V] = v[ENABLED];
@@ -85,7 +111,7 @@ static Model *create(const char *name, const char *token, int cosimulation, void
     double *v = m->s.v;
     snprintf(m->name, sizeof m->name, "%s", name);
     m->model = token[0], m->cosimulation = cosimulation, m->environment = environment, m->s.mode = NEW;
-    v[S] = m->model != 't', v[K] = 4, v[C] = 0.5, v[STEP] = v[ENABLED] = 1, v[LAST] = 1e9, v[FAIL_AT] = 1e9;
+    v[S] = m->model != 't', v[K] = 4, v[C] = 0.5, v[STEP] = v[ENABLED] = 1, v[LAST] = 1e9, v[FAIL_AT] = v[DEPTH] = 1e9;
     journal(instances++ ? "violation: a second instance in one binary" : "created", "");
     return m;
 }
@@ -95,9 +121,11 @@ static void destroy(Model *m) {
     instances--, free(m);
 }
 
-static int start_at(Model *m, double t) {
+static int start_at(Model *m, double t, double tolerance) {
     IN(NEW);
-    m->s.v[TIME] = m->s.earliest = m->s.last_step = t, m->s.next_event = t + 0.1, m->s.has_experiment = 1;
+    m->s.v[TOLERANCE] = tolerance;
+    m->s.v[TIME] = m->s.earliest = m->s.last_step = t, m->s.has_experiment = 1;
+    m->s.next_event = t + (m->model == 'h' ? 0 : m->model == 'l' ? 0.5 : 0.1);
     return OK;
 }
 
@@ -112,6 +140,7 @@ static int enter_initialisation(Model *m) {
 static int exit_initialisation(Model *m) {
     IN(INITIALISING);
     compute(m);
+    if (m->model == 'h' && m->cosimulation) update(m);
     m->s.mode = m->cosimulation ? STEPPING : EVENT;
     return OK;
 }
@@ -145,10 +174,19 @@ static int get(Model *m, unsigned reference, double *value) {
 static int get_vector(Model *m, unsigned first, size_t size, double *values, size_t n) {
     REQUIRE(n == size && !m->cosimulation);
     if (first == DS && fails(m, m->s.v[TIME])) return ERROR;
+    if (first == INDICATOR && m->s.v[S] < -m->s.v[DEPTH]) return say(m, DISCARD, "too deep"), DISCARD;
     for (size_t i = 0; i < n; i++)
         if (get(m, first + i, values + i)) return ERROR;
     return OK;
 }
+
+static int get_nominals(Model *m, double *nominals, size_t n) {
+    REQUIRE(n == 2 && !m->cosimulation);
+    nominals[0] = 1, nominals[1] = m->model == 'l' ? m->s.v[K] : 1, m->s.rescaled = 0;
+    return OK;
+}
+
+static int has_time_events(Model *m) { return m->model == 't' || m->model == 'h' || m->model == 'l'; }
 
 static int set_time(Model *m, double t) {
     IN(CONTINUOUS);
@@ -176,6 +214,7 @@ static int complete_step(Model *m, int *event) {
 static int enter_event(Model *m) {
     IN(CONTINUOUS);
     REQUIRE(m->s.last_step == m->s.v[TIME]);
+    if (m->model == 'v') m->s.v[V] = m->s.v[U];
     m->s.mode = EVENT, m->s.settled = 0, m->s.earliest = m->s.v[TIME];
     return OK;
 }
@@ -233,7 +272,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String token, 
 }
 void fmi2FreeInstance(fmi2Component c) { destroy(c); }
 fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean a, fmi2Real b, fmi2Real t, fmi2Boolean d, fmi2Real e) {
-    return start_at(c, t);
+    return start_at(c, t, a ? b : 0);
 }
 fmi2Status fmi2EnterInitializationMode(fmi2Component c) { return enter_initialisation(c); }
 fmi2Status fmi2ExitInitializationMode(fmi2Component c) { return exit_initialisation(c); }
@@ -243,7 +282,8 @@ fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) { return enter_continuou
 fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
     info->valuesOfContinuousStatesChanged = 1;
     int status = iterate(c, &info->newDiscreteStatesNeeded, &info->terminateSimulation);
-    info->nextEventTimeDefined = M->model == 't', info->nextEventTime = M->s.next_event;
+    info->nominalsOfContinuousStatesChanged = M->s.rescaled;
+    info->nextEventTimeDefined = has_time_events(c), info->nextEventTime = M->s.next_event;
     return status;
 }
 fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean a, fmi2Boolean *event, fmi2Boolean *ends) {
@@ -254,6 +294,7 @@ fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real x[], size_t n
 fmi2Status fmi2GetContinuousStates(fmi2Component c, fmi2Real x[], size_t n) { return get_vector(c, S, 2, x, n); }
 fmi2Status fmi2GetDerivatives(fmi2Component c, fmi2Real x[], size_t n) { return get_vector(c, DS, 2, x, n); }
 fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real z[], size_t n) { return get_vector(c, INDICATOR, 1, z, n); }
+fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Real x[], size_t n) { return get_nominals(c, x, n); }
 fmi2Status fmi2DoStep(fmi2Component c, fmi2Real t, fmi2Real h, fmi2Boolean a) { return do_step(c, t, h); }
 fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value) {
     return *value = kind == fmi2Terminated && M->s.mode == ASKED_TO_END, fmi2OK;
@@ -280,6 +321,13 @@ fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte b[], size_t n
         return fmi3OK; }
 ACCESS3(Float64) ACCESS3(Int32) ACCESS3(Boolean)
 
+/* SEED has 64 bits. Its last three digits become the count. */
+fmi3Status fmi3SetInt64(fmi3Instance c, const fmi3ValueReference r[], size_t n, const fmi3Int64 v[], size_t size) {
+    Model *m = c;
+    REQUIRE(n == 1 && r[0] == SEED);
+    return set(c, COUNT, v[0] % 1000);
+}
+
 fmi3Instance fmi3InstantiateModelExchange(fmi3String name, fmi3String token, fmi3String resources, fmi3Boolean visible,
                                           fmi3Boolean logging, fmi3InstanceEnvironment e, fmi3LogMessageCallback log) {
     Model *m = create(name, token, 0, e);
@@ -294,7 +342,7 @@ fmi3Instance fmi3InstantiateCoSimulation(fmi3String name, fmi3String token, fmi3
 }
 void fmi3FreeInstance(fmi3Instance c) { destroy(c); }
 fmi3Status fmi3EnterInitializationMode(fmi3Instance c, fmi3Boolean a, fmi3Float64 b, fmi3Float64 t, fmi3Boolean d, fmi3Float64 e) {
-    return start_at(c, t) ? ERROR : enter_initialisation(c);
+    return start_at(c, t, a ? b : 0) ? ERROR : enter_initialisation(c);
 }
 fmi3Status fmi3ExitInitializationMode(fmi3Instance c) { return exit_initialisation(c); }
 fmi3Status fmi3Terminate(fmi3Instance c) { return terminate(c); }
@@ -303,7 +351,7 @@ fmi3Status fmi3EnterContinuousTimeMode(fmi3Instance c) { return enter_continuous
 fmi3Status fmi3UpdateDiscreteStates(fmi3Instance c, fmi3Boolean *again, fmi3Boolean *ends, fmi3Boolean *nominals,
                                     fmi3Boolean *values, fmi3Boolean *timed, fmi3Float64 *time) {
     int a = 0, e = 0, status = iterate(c, &a, &e);
-    *again = a, *ends = e, *nominals = 0, *values = 1, *timed = M->model == 't', *time = M->s.next_event;
+    *again = a, *ends = e, *nominals = M->s.rescaled, *values = 1, *timed = has_time_events(c), *time = M->s.next_event;
     return status;
 }
 fmi3Status fmi3CompletedIntegratorStep(fmi3Instance c, fmi3Boolean a, fmi3Boolean *event, fmi3Boolean *ends) {
@@ -315,6 +363,7 @@ fmi3Status fmi3SetContinuousStates(fmi3Instance c, const fmi3Float64 x[], size_t
 fmi3Status fmi3GetContinuousStates(fmi3Instance c, fmi3Float64 x[], size_t n) { return get_vector(c, S, 2, x, n); }
 fmi3Status fmi3GetContinuousStateDerivatives(fmi3Instance c, fmi3Float64 x[], size_t n) { return get_vector(c, DS, 2, x, n); }
 fmi3Status fmi3GetEventIndicators(fmi3Instance c, fmi3Float64 z[], size_t n) { return get_vector(c, INDICATOR, 1, z, n); }
+fmi3Status fmi3GetNominalsOfContinuousStates(fmi3Instance c, fmi3Float64 x[], size_t n) { return get_nominals(c, x, n); }
 fmi3Status fmi3DoStep(fmi3Instance c, fmi3Float64 t, fmi3Float64 h, fmi3Boolean a, fmi3Boolean *event,
                       fmi3Boolean *ends, fmi3Boolean *early, fmi3Float64 *reached) {
     int status = do_step(c, t, h);
