@@ -8,6 +8,7 @@ import numpy as np
 from ..runtime.checks import Array
 from ..runtime.jit import allocation_free, compiled_as, out_of_line
 from ..runtime.jit.simd import vecmat_simd
+from ..runtime.jit.simd_dot import LANES, dot_simd
 
 
 def _copy(target: Array, source: Array) -> None:
@@ -62,6 +63,22 @@ def axpy(target: Array, base: Array, scale: float, vector: Array) -> None:
     np.add(base, scale * vector, target)
 
 
+def _dot(a: Array, b: Array) -> float:
+    if a.size >= LANES:
+        return dot_simd(a, b)
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@allocation_free
+@compiled_as(_dot)
+def dot(a: Array, b: Array) -> float:
+    """``a @ b[: a.size]``, for contiguous vectors."""
+    return a.dot(b[: a.size])
+
+
 def _matvec(target: Array, matrix: Array, vector: Array) -> None:
     out_of_line()
     rows, columns = matrix.shape
@@ -97,8 +114,12 @@ def _vecmat(target: Array, weights: Array, rows: Array) -> None:
         vecmat_simd(target, weights, rows, j, 32)
     for j in range(wide, narrow, 8):
         vecmat_simd(target, weights, rows, j, 8)
-    for j in range(narrow, target.size):
-        vecmat_simd(target, weights, rows, j, 1)
+    if 0 < narrow < target.size:
+        # One block that overlaps the last is faster than the single elements that are left.
+        vecmat_simd(target, weights, rows, target.size - 8, 8)
+    else:
+        for j in range(narrow, target.size):
+            vecmat_simd(target, weights, rows, j, 1)
 
 
 @allocation_free

@@ -2,6 +2,8 @@
 
 from ._admm import ADMM
 from ._certificates import Certificates
+from ._descent.active_set import ActiveSet
+from ._descent.safeguarded import Safeguarded
 from ._exact import Exact
 from ._flows.multipliers import PrimalDualFlow, RecursiveFlow
 from ._flows.projected import ProjectedFlow
@@ -13,6 +15,7 @@ from ._solver import Solver
 __all__ = [
     "ADMM",
     "STATUSES",
+    "ActiveSet",
     "Certificates",
     "Exact",
     "Extragradient",
@@ -22,6 +25,7 @@ __all__ = [
     "ProjectedGradient",
     "RecursiveFlow",
     "SafeFlow",
+    "Safeguarded",
     "Solution",
     "Solver",
     "Trajectory",

@@ -10,8 +10,7 @@ from ..numerics.qp.sparse import osqp_model, run_osqp
 from ..problems import VI
 from ..runtime import checks
 from ..runtime.checks import Array
-from ..runtime.errors import ArgumentError
-from ._iterative import IterativeSession
+from ._iterative import IterativeSession, require_convex_qp
 from ._solver import Method
 
 _ADAPT_EVERY = 100
@@ -108,15 +107,4 @@ class ADMM(Method):
     def __init__(self, problem: VI, *, rho: float = 0.1, qp: str = "auto") -> None:
         self._take(problem, qp)
         self._rho = checks.positive(rho, "ADMM: rho")
-        affine, region = problem._affine, problem._known_region
-        if not affine or not region:
-            fault = "F is not an Affine"
-        elif region.curves:
-            fault = "the set has curved constraints"
-        elif not affine._symmetric:
-            fault = "M is not symmetric, as in a game"
-        elif affine._mu < -1e-9 * matrices.largest(affine.M):
-            fault = "M is not positive semidefinite"
-        else:
-            return
-        raise ArgumentError(f"ADMM solves only convex QPs, and here {fault}. Use Extragradient or a flow.")
+        require_convex_qp(problem, "ADMM")

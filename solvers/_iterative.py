@@ -5,20 +5,39 @@ import time
 
 import numpy as np
 
+from ..numerics import matrices
 from ..numerics.vectors import norm
 from ..problems import VI, Affine
 from ..runtime import checks
 from ..runtime.checks import Array
-from ..runtime.errors import Interrupted
+from ..runtime.errors import ArgumentError, Interrupted
 from ._flows.integration import DIVERGENCE_FACTOR
 from ._results import Solution, Trajectory
 from ._solver import Limits, Method, Progress, Session
+
+
+def require_convex_qp(problem: VI, name: str) -> Affine:
+    """The operator of a convex QP. Any other problem is refused in the `name` of a solver."""
+    affine, region = problem._affine, problem._known_region
+    if not affine or not region:
+        fault = "F is not an Affine"
+    elif region.curves:
+        fault = "the set has curved constraints"
+    elif not affine._symmetric:
+        fault = "M is not symmetric, as in a game"
+    elif affine._mu < -1e-9 * matrices.largest(affine.M):
+        fault = "M is not positive semidefinite"
+    else:
+        return affine
+    raise ArgumentError(f"{name} solves only convex QPs, and here {fault}. Use Extragradient or a flow.")
 
 
 class IterativeSession(Session):
     """Repeats `iterate` until there is a reason to stop."""
 
     evaluations = 0
+    solved = False
+    """Set by a method that can tell when it has reached the solution."""
 
     def restart(self, state: Array) -> Array:
         """Prepare to iterate from `state`, and return the first iterate."""
@@ -38,6 +57,7 @@ class IterativeSession(Session):
         """Iterate, add the iterates numbered in `marks` to `seen`, and return the last with its status."""
         stop = time.perf_counter() + limits.deadline
         self.evaluations = done = stationary = 0
+        self.solved = False
         state = self.restart(state)
         progress, path, peak = Progress(state.size), 0.0, norm(state)
         largest = DIVERGENCE_FACTOR * (1 + peak)
@@ -49,6 +69,8 @@ class IterativeSession(Session):
                 x = state[: self.size]
                 if limits.residual and self.geometry.residual(x, self.F(x)) <= limits.residual:
                     return state, done, "residual"
+                if self.solved and not marks:
+                    return state, done, "converged"
                 if done >= limits.steps:
                     return state, done, "steps"
                 if time.perf_counter() >= stop:

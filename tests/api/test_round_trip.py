@@ -83,6 +83,8 @@ SAMPLES = [
     solving(s.SafeFlow(MPC), t_f=0.3),
     solving(s.SafeFlow(GAME), t_f=np.inf, warm_start="cold"),
     solving(s.ADMM(QP), steps=20_000),
+    solving(s.ActiveSet(QP), steps=2),
+    solving(s.Safeguarded(s.ADMM(QP)), steps=2),
     *(solving(solver(VI), t_f=0.1) for solver in (s.PrimalDualFlow, s.ProjectedFlow, s.RecursiveFlow)),
     *(
         solving(solver(VI), steps=3)

@@ -1,0 +1,1 @@
+"""Solvers of convex QPs whose every step is feasible and does not raise the cost."""
