@@ -109,7 +109,7 @@ def least_eigenvalue(S: Matrix) -> float:
     low, high = float((centres + abs(centres) - abs(S).sum(axis=1)).min()), float(centres.min())
     while high - low > 1e-9 * abs(high) + 1e-14 * largest(S):
         middle = (low + high) / 2
-        if _is_positive_definite(S - diagonal(np.full(len(centres), middle), True)):
+        if is_positive_definite(S - diagonal(np.full(len(centres), middle), True)):
             low = middle
         else:
             high = middle
@@ -123,7 +123,12 @@ def factor_definite(S: Matrix) -> Any:
     return splu(S.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
 
-def _is_positive_definite(S: Matrix) -> bool:
+def is_positive_definite(S: Matrix) -> bool:
+    """Whether a symmetric matrix is, at the cost of one factorisation."""
+    if not is_sparse(S):
+        from scipy.linalg.lapack import dpotrf
+
+        return not dpotrf(S)[1]
     try:
         factors = factor_definite(S)
     except RuntimeError:

@@ -11,7 +11,7 @@ from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..numerics.qp import simplex
 from ..numerics.qp.dense import Projection
-from ..numerics.qp.sparse import SparseProjection
+from ..numerics.qp.sparse import OSQPProjection, SparseProjection
 from ..runtime.checks import Array
 from ..runtime.errors import InfeasibleError, SolverError
 from ._cutting_planes import Cuts
@@ -19,7 +19,7 @@ from ._kkt import solve_kkt
 from ._metric import MetricProjection
 from ._standard_form import Region
 
-BACK_ENDS = ("auto", "daqp", "osqp")
+BACK_ENDS = ("auto", "daqp", "osqp", "piqp")
 
 # A fifth of the promised 1e-12, so that users' own rounding cannot take a point past the promise.
 _ROUNDING = 2e-13
@@ -50,8 +50,9 @@ class Geometry:
         self.p: Array | None = None
         large = self.size > matrices.DENSE_LIMIT
         thin = matrices.is_sparse(region.linear.A) or 20 * region.linear.c.size < self.size
-        self.sparse = qp == "osqp" or (qp == "auto" and large and thin)
-        self._kind = SparseProjection if self.sparse else Projection
+        self.sparse = qp in ("osqp", "piqp") or (qp == "auto" and large and thin)
+        self._kind = OSQPProjection if qp == "osqp" else SparseProjection if self.sparse else Projection
+        self._qp = qp
         self._projections: dict[str, Projection | MetricProjection] = {}
         self._placed: set[str] = set()
         self._counts: list[int] = []
@@ -63,6 +64,21 @@ class Geometry:
         geometry = cls(region, qp)
         geometry.move(None)
         return geometry
+
+    def scaled(self, scales: Array) -> "Geometry":
+        """The set at the present parameter, for the unknowns ``x / scales``."""
+        geometry = Geometry(self.region.scaled(scales), self._qp)
+        geometry.move(self.p)
+        return geometry
+
+    def refuse_if_empty(self, x: Array) -> None:
+        """Raise `InfeasibleError` if a search from `x` proves the set empty, and nothing if it just fails."""
+        try:
+            self.restore(x.copy())
+        except InfeasibleError:
+            raise
+        except SolverError:
+            return
 
     def move(self, p: Array | None) -> None:
         """Set the parameter. Call this before anything else."""
@@ -362,7 +378,7 @@ class Geometry:
             else:
                 cuts = cuts or Cuts(x, self.right.size)
                 normals, rows, tolerances = cuts.join(x, normals, rows, tolerances)
-                # Cuts are dense and nearly parallel, which OSQP solves slowly and roughly.
+                # Cuts are dense and nearly parallel, which suits the dense method.
                 projection = (self._kind if self.size > matrices.DENSE_LIMIT else Projection)(normals)
             slack = np.concatenate([np.zeros(self.size), tolerances / 2])
             projection.set_bounds(*self.bounds(lower - x, upper - x, -rows), slack)
@@ -370,9 +386,7 @@ class Geometry:
                 x += projection(np.zeros(self.size), careful=attempt % 3 == 2)
             except InfeasibleError:
                 raise self._empty() from None
-        if self.region.curves:
-            raise SolverError(
-                "No point of the set was found: it is empty, or far longer than it is wide. Loosen a "
-                "constraint, or scale the unknowns alike."
-            )
-        raise self._empty()
+        raise SolverError(
+            "No point of the set was found: it is empty, or far longer than it is wide. Loosen a "
+            "constraint, or scale the unknowns alike."
+        )

@@ -110,13 +110,19 @@ def _attempt(
         with contextlib.suppress(SolverError):
             if np.isfinite(x).all():
                 geometry.restore(x)
-                return geometry.residual(x, scaled(x)) / max(unit, matrices.largest(x))
+                # An iterate may run away, and far enough out any residual looks small beside x or is lost in
+                # its rounding. So x counts only up to a limit.
+                size = matrices.largest(x)
+                return max(geometry.residual(x, scaled(x)), 1e-16 * size) / min(max(unit, size), 1e4 * unit)
         return np.inf
 
     def guesses(x: Array) -> Iterator[Array]:
         # Near the solution the linearised problem has the right active set, and no path is needed.
         for _ in range(2):
-            step = geometry.tangent(x, scaled(x), 1.0, "guess")
+            try:
+                step = geometry.tangent(x, scaled(x), 1.0, "guess")
+            except SolverError:  # the interior-point method does not need a guess
+                return
             J, values = system.rows(x), system.values(x)[1]
             active = (values + J @ step)[: system.m] > -1e-9 * (matrices.largest(step) + matrices.largest(x))
             x = interior_point.polish(system, x, np.maximum(-(J @ (scaled(x) + step)), 0.0), active)
@@ -133,5 +139,4 @@ def _attempt(
             best, least = point, found
         if least < 1e-13 or (least < 1e-10 and idle >= 4):
             break
-    # An unbounded problem runs away, and far enough out any residual looks small beside x.
-    return best, bool(least < 1e-9 and least * matrices.largest(best) < 1e-5 * unit)
+    return best, bool(least < 1e-9)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..numerics.qp.dense import Projection
+from ..numerics.qp.scaling import scale_columns
 from ..runtime.checks import Array
 
 
@@ -26,7 +26,7 @@ class MetricProjection:
 
     def _rows(self, A: Matrix) -> Matrix:
         if self._diagonal:
-            return A @ matrices.diagonal(self._to_x, True) if matrices.is_sparse(A) else A * self._to_x
+            return scale_columns(A, self._to_x)
         return np.vstack([self._to_x, A @ self._to_x])
 
     def _side(self, side: Array, absent: float) -> Array:

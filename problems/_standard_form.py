@@ -9,6 +9,7 @@ import numpy as np
 
 from ..numerics import matrices
 from ..numerics.matrices import Matrix
+from ..numerics.qp.scaling import scale_columns
 from ..runtime.checks import Array
 from ..runtime.errors import InfeasibleError
 
@@ -112,6 +113,26 @@ class Region:
         curves = tuple(curve for curve in self.curves if not curve.moves)
         return replace(
             self, inequalities=still(self.inequalities), equalities=still(self.equalities), curves=curves
+        )
+
+    def scaled(self, scales: Array) -> "Region":
+        """The same set, for the unknowns ``x / scales``."""
+
+        def curve(original: NonlinearConstraint) -> NonlinearConstraint:
+            own = scales[original.start : original.stop]
+            return original._replace(
+                g=lambda x, p: original.g(own * x, p),
+                jacobian=lambda x, p, count: scale_columns(original.jacobian(own * x, p, count), own),
+                project=None,
+            )
+
+        return Region(
+            self.lower / scales,
+            self.upper / scales,
+            self.inequalities._replace(A=scale_columns(self.inequalities.A, scales)),
+            self.equalities._replace(A=scale_columns(self.equalities.A, scales)),
+            tuple(map(curve, self.curves)),
+            self.simplices[:0],
         )
 
     def placed(self, start: int, width: int) -> "Region":

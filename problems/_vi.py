@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..numerics import finite_differences, matrices
 from ..numerics.matrices import Matrix
+from ..numerics.qp import scaling
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
@@ -17,6 +18,12 @@ from ._functions import UserFunction
 from ._geometry import Geometry
 from ._sets import Set, agreed, checked_parameter, checked_set
 from ._standard_form import Region
+
+
+def _least_symmetric_eigenvalue(M: Matrix) -> float:
+    """Of the symmetric part of M; 0 if within rounding of it."""
+    least = matrices.least_eigenvalue((M + M.T) / 2)
+    return 0.0 if abs(least) <= 1e-13 * np.sqrt(M.shape[0]) * matrices.largest(M) else least
 
 
 class Affine(Recipe):
@@ -60,10 +67,31 @@ class Affine(Recipe):
         return self.q if self.E is None else self.q + self.E.dot(p)
 
     @cached_property
+    def _scales(self) -> Array:
+        """Units for the unknowns in which M has a diagonal of about 1, whatever units the user chose."""
+        return scaling.jacobi_scales(self.M)
+
+    @cached_property
+    def _scaled(self) -> Matrix:
+        """M in those units. Only there can an entry be judged to be rounding error by its size."""
+        return scaling.scale_both_sides(self.M, self._scales)
+
+    @cached_property
     def _mu(self) -> float:
-        """The constant of strong monotonicity: 0 if within rounding of it, negative if F is not monotone."""
-        mu = matrices.least_eigenvalue((self.M + self.M.T) / 2)
-        return 0.0 if abs(mu) <= 1e-13 * np.sqrt(self.q.size) * matrices.largest(self.M) else mu
+        """The constant of strong monotonicity: 0 if within rounding of it, negative if F is not monotone.
+
+        If mixed units hide it in rounding, this is a bound on it, within a modest factor.
+        """
+        mu = _least_symmetric_eigenvalue(self.M)
+        if mu == 0 and self.M.diagonal().all():
+            return _least_symmetric_eigenvalue(self._scaled) / self._scales.max() ** 2
+        return mu
+
+    @cached_property
+    def _convex(self) -> bool:
+        """Whether F is the gradient of a convex cost, up to rounding in the data."""
+        margin = matrices.diagonal(np.full(self.q.size, 1e-9), matrices.is_sparse(self.M))
+        return self._symmetric and matrices.is_positive_definite(self._scaled + margin)
 
     @cached_property
     def _ell(self) -> float:
@@ -76,7 +104,7 @@ class Affine(Recipe):
 
     @cached_property
     def _symmetric(self) -> bool:
-        return matrices.is_symmetric(self.M)
+        return matrices.is_symmetric(self._scaled)
 
 
 class VI(Recipe):
@@ -137,7 +165,7 @@ class VI(Recipe):
         self._known_region = region = None if self.size is None else self.C._region(self.size)
         if region and not (region.closed_form or region.moves or region.curves):
             with np.errstate(all="ignore"):
-                Geometry.fixed(region).restore(np.zeros(region.size))  # refuses an empty set
+                Geometry.fixed(region).refuse_if_empty(np.zeros(region.size))
 
     def _region(self, size: int) -> Region:
         return self._known_region or self.C._region(size)

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import matrices
-from ..numerics.qp.dense import QP_INFINITY
+from ..numerics.qp.program import KKTPoint
+from ..numerics.qp.scaling import scale_both_sides
+from ..numerics.vectors import norm
 from ..problems import VI
-from ..problems._kkt import solve_kkt
+from ..problems._kkt import Operator, solve_kkt
 from ..runtime.checks import Array
 from ..runtime.errors import Interrupted, SolverError
+from ._direct import DirectSolver
 from ._results import Solution
 from ._solver import Limits, Session, Solver
 
@@ -25,54 +27,39 @@ class ExactSession(Session):
         super().__init__(solver, size)
         self.geometry.metric = None  # a flow's metric does not change its limit
 
+    def default_start(self, p: Array | None) -> Array:
+        # The direct solve needs no start, and finding one can cost as much as that solve.
+        return np.zeros(self.size) if self._direct else super().default_start(p)
+
     @cached_property
-    def _scaled(self) -> tuple[Array, float, Array, np.ndarray, Array] | None:
-        """The problem as DAQP wants it, with entries of about 1; None if it is not one for DAQP."""
-        affine, region = self.problem._affine, self.geometry.region
-        if not affine or region.curves or self.solver._qp == "osqp":
-            return None
-        sparse = matrices.is_sparse(affine.M) or matrices.is_sparse(region.linear.A)
-        if (sparse and self.size > matrices.DENSE_LIMIT and self.solver._qp == "auto") or affine._mu <= 0:
-            return None
-        gain, norms = matrices.largest(affine.M), matrices.row_norms(region.linear.A)
-        kept = np.flatnonzero(norms)
-        return (
-            matrices.dense(affine.M) / gain,
-            gain,
-            matrices.dense(region.linear.A)[kept] / norms[kept, None],
-            kept,
-            norms[kept],
-        )
+    def _direct(self) -> DirectSolver | None:
+        affine = self.problem._affine
+        polyhedral = not self.geometry.region.curves
+        return DirectSolver(affine, self.geometry, self.solver._qp) if affine and polyhedral else None
 
-    def _by_daqp(self) -> Array | None:
-        if self._scaled is None:
-            return None
-        import daqp
-
-        M, gain, A, kept, norms = self._scaled
-        geometry = self.geometry
-        q, right = self.F(np.zeros(self.size)) / gain, geometry.right[kept] / norms
-        lower = np.concatenate([geometry.region.lower, np.where(kept < geometry.equalities, right, -np.inf)])
-        upper = np.concatenate([geometry.region.upper, right])
-        unit = max(matrices.largest(q), lower.max(), -upper.min()) or 1.0
-        x, _, flag, _ = daqp.solve(
-            M.copy(),
-            q / unit,
-            A,
-            np.minimum(upper / unit, QP_INFINITY),
-            np.maximum(lower / unit, -QP_INFINITY),
-            is_avi=not self.solver.problem._affine._symmetric,
-            primal_tol=1e-12,
-            # DAQP takes a smaller pivot for zero, and then solves a regularised problem instead.
-            zero_tol=min(1e-11, 1e-3 * self.solver.problem._affine._mu / gain),
-            iter_limit=1000 + 10 * lower.size,
-        )
-        if flag < 1 or not np.isfinite(x).all():
-            return None
-        x = x * unit
+    def _from_kkt_point(self, point: KKTPoint) -> Solution:
+        """The result, without the projection by which `solution` finds the multipliers and the residual."""
+        geometry, x, y = self.geometry, point.x, point.y
         geometry.restore(x)
-        accurate = geometry.residual(x, self.F(x) / gain) <= 1e-12 * (matrices.largest(x) + unit)
-        return x if accurate else None
+        # x is the projection of x - F + r, so |r| bounds the natural residual. Both are rounding error here.
+        r = self.F(x) + y[: self.size] + y[self.size :] @ geometry.region.linear.A
+        return Solution(
+            x, *geometry.split(y), math.inf, "converged", geometry.violation(x), norm(r), 1, 1, 0.0
+        )
+
+    def _by_newton(self, F: Operator, x: Array) -> tuple[Array, bool]:
+        """`solve_kkt` from `x`, in units that suit the problem."""
+        geometry, scales = self.geometry, self.natural_scales()
+        if scales is None:
+            geometry.restore(x)
+            return solve_kkt(geometry, F, lambda x: self.problem._slope(x, geometry.p), x)
+        scaled, start = geometry.scaled(scales), x / scales
+        scaled.restore(start)
+        M = scale_both_sides(self.problem._slope(x, geometry.p), scales)
+        best, solved = solve_kkt(scaled, lambda y: scales * F(scales * y), lambda y: M, start)
+        best = scales * best
+        geometry.restore(best)
+        return best, solved
 
     def _solve(self, state: Array, limits: Limits) -> Solution:
         x, calls = state.copy(), 0
@@ -83,13 +70,9 @@ class ExactSession(Session):
             return self.F(point)
 
         try:
-            direct = self._by_daqp()
-            if direct is not None:
-                return self.solution(direct, math.inf, "converged", 1, 1)
-            self.geometry.restore(x)
-            best, solved = solve_kkt(
-                self.geometry, counted, lambda x: self.problem._slope(x, self.geometry.p), x
-            )
+            if self._direct and (point := self._direct.solve()):
+                return self._from_kkt_point(point)
+            best, solved = self._by_newton(counted, x)
         except KeyboardInterrupt:
             raise Interrupted(
                 "Exact was interrupted.", self.solution(x, 0, "interrupted", 0, calls)
@@ -107,17 +90,21 @@ class ExactSession(Session):
 class Exact(Solver):
     """The solution itself, to rounding: the standard against which to judge a truncated solve.
 
-    A strongly monotone affine problem on a polyhedron goes to DAQP's active-set method. Any other goes
-    to an interior-point method that ends with Newton steps on the active constraints, and that keeps sparse
-    problems sparse. It takes no budget, and ignores the limits of `solve`. If it finds no solution, because
+    A strongly monotone affine problem on a polyhedron goes to DAQP's active-set method, and a convex QP
+    that is large and sparse, or not strictly convex, to PIQP. Any other goes to an interior-point method that
+    keeps sparse problems sparse. Each ends with Newton steps on the active constraints. The unknowns of an
+    affine problem are scaled first, so their units do not matter.
+
+    It takes no budget, and ignores the limits of `solve`. If it finds no solution, because
     there is none or F is not monotone, it raises `SolverError`.
 
     Parameters
     ----------
     problem : VI
         What to solve.
-    qp : {"auto", "daqp", "osqp"}
-        The QP back end, as in `SafeFlow`.
+    qp : {"auto", "daqp", "osqp", "piqp"}
+        The QP back end, as in `SafeFlow`. "daqp" solves a sparse problem as a dense one, and the last two
+        send every convex QP to PIQP.
 
     Examples
     --------

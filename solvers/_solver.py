@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..numerics import matrices
+from ..numerics.qp.scaling import geometric_scales
 from ..problems import VI
 from ..problems._geometry import BACK_ENDS, Geometry
 from ..problems._sets import checked_parameter
@@ -85,6 +86,10 @@ class Session:
         with np.errstate(all="ignore"):
             return self.geometry.nearest(x)
 
+    def default_start(self, p: Array | None) -> Array:
+        """Where to start if the user does not say."""
+        return self.nearest(np.zeros(self.size), p)
+
     def counts(self, x: Array, p: Array | None) -> tuple[int, int]:
         """The lengths of u and v."""
         self.move(p)
@@ -153,6 +158,17 @@ class Session:
         details = functools.partial(_describe_each, self.solver, self.size, self.geometry.p, states)
         x = states[:, : self.size].copy()
         return Trajectory(t, x, status, int(steps), int(evaluations), correction, details)
+
+    def natural_scales(self) -> Array | None:
+        """Units in which the unknowns are alike. None if they are alike already, or F is not affine."""
+        affine, geometry = self.problem._affine, self.geometry
+        if not affine:
+            return None
+        region, scales = geometry.region, affine._scales
+        if not affine.M.diagonal().all():
+            sides = geometry.bounds(region.lower, region.upper, geometry.right)
+            scales = geometric_scales(affine.M, affine._offset(geometry.p), region.linear.A, *sides)
+        return scales if scales.max() > 100 * scales.min() else None
 
     def is_nearly_solved(self, x: Array) -> bool:
         """Whether iterates that have stopped moving did so at a solution, up to the noise in F."""
@@ -242,7 +258,7 @@ class Solver(Recipe):
         session = self._session(None if x is None else x.size)
         session.move(p)
         if x is None:
-            x = session.nearest(np.zeros(session.size), p)
+            x = session.default_start(p)
         if not session.carries:
             if u0 is not None or v0 is not None:
                 raise ArgumentError(f"{name}: this solver's multipliers follow from x. Leave out u0 and v0.")

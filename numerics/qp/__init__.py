@@ -1,1 +1,1 @@
-"""Quadratic programs: projections onto polyhedra, and an interior-point method."""
+"""Quadratic programs: projections onto polyhedra, exact solves, scaling and proofs of emptiness."""

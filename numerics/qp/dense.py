@@ -1,20 +1,25 @@
 """Projection onto a polyhedron by DAQP's dual active-set method: the QP that the flows solve."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...runtime.checks import Array
-from ...runtime.errors import InfeasibleError
+from ...runtime.errors import InfeasibleError, SolverError
 from .. import matrices
 from ..matrices import Matrix
-
-QP_INFINITY = 1e30
-"""What both QP solvers take for infinity."""
+from .emptiness import is_empty, proves_empty
+from .program import QP_INFINITY, solve_convex
 
 TOLERANCE = 1e-12
 """How far a solution may break a row, in units of the data."""
+
+Method = Callable[[Matrix, Array, Array, Array], tuple[Array, Array] | None]
+"""From A, the lower and upper sides and z: the nearest point and its multipliers, or None on failure."""
+
+_CONTRADICTION = "The constraints contradict each other."
 
 
 class Projection:
@@ -97,13 +102,32 @@ class Projection:
             x = self._last_resort(z)
         return x
 
+    def _slow_methods(self) -> list[Method]:
+        return [least_distance, by_piqp]
+
     def _last_resort(self, z: Array) -> Array:
-        A = matrices.dense(self._A)
-        try:
-            x, self._duals = _least_distance(A, *self._sides(widened=1e-2), z)
-        except InfeasibleError:
-            x, self._duals = _least_distance(A, *self._sides(widened=1.0), z)
-        return x
+        """Try slower methods, on sides that are widened in case they contradict each other by rounding."""
+        for method in self._slow_methods():
+            for widened in (1e-2 if method is least_distance else 0.0, 1.0):
+                try:
+                    found = method(self._A, *self._sides(widened), z)
+                except InfeasibleError:
+                    if widened == 1.0:
+                        raise
+                    continue
+                if found:
+                    x, self._duals = found
+                    return x
+        raise self._failure()
+
+    def _failure(self) -> SolverError:
+        """The error for when no method has found a point."""
+        if is_empty(self._A, *self._sides(widened=1.0)):
+            return InfeasibleError(_CONTRADICTION)
+        return SolverError(
+            "No point of the set was found, yet it could not be shown to be empty. Loosen constraints that "
+            "nearly contradict each other, or choose units in which the unknowns are of like size."
+        )
 
     def _warm(self, z: Array) -> Array | None:
         self._cost = -z  # DAQP keeps pointers into this and the sides
@@ -111,7 +135,8 @@ class Projection:
             import daqp
 
             self._model = daqp.Model()
-            self._model.settings = {"primal_tol": TOLERANCE}
+            # DAQP takes an interval narrower than zero_tol for an equality, at either end.
+            self._model.settings = {"primal_tol": TOLERANCE, "zero_tol": 1e-30}
             self._given = lower, upper = self._sides()
             flag, _ = self._model.setup(np.eye(z.size), self._cost, self._A, upper, lower)
         elif self._bounds_changed:
@@ -129,22 +154,34 @@ class Projection:
         return x
 
 
-def _least_distance(A: Array, lower: Array, upper: Array, z: Array) -> tuple[Array, Array]:
+def by_piqp(A: Matrix, lower: Array, upper: Array, z: Array) -> tuple[Array, Array] | None:
+    """The nearest point and its multipliers by PIQP's interior-point method, or None if that fails."""
+    found = solve_convex(matrices.diagonal(np.ones(z.size), True), -z, A, lower, upper)
+    return None if found is None else (found.x, found.y)
+
+
+def least_distance(A: Matrix, lower: Array, upper: Array, z: Array) -> tuple[Array, Array] | None:
     """The nearest point and its multipliers, by Lawson and Hanson's reduction to non-negative least squares.
 
     DAQP works with the normal equations, and can call nearly dependent rows contradictory. This method uses
-    orthogonal factors, so it has the last word on whether a set is empty.
+    orthogonal factors. It raises `InfeasibleError` if it proves the set empty, and gives None if it fails.
     """
     from scipy.optimize import nnls
 
-    rows = np.vstack([np.eye(z.size), A])
+    rows = np.vstack([np.eye(z.size), matrices.dense(A)])
     above, below = np.flatnonzero(upper < QP_INFINITY), np.flatnonzero(lower > -QP_INFINITY)
     normals = np.vstack([rows[above], -rows[below]])
     excess = normals @ z - np.concatenate([upper[above], -lower[below]])
-    duals = np.zeros(len(rows))
+
+    def signed(weights: Array) -> Array:
+        duals = np.zeros(len(rows))
+        duals[above] += weights[: above.size]
+        duals[below] -= weights[above.size :]
+        return duals
+
     distance = excess.max(initial=0.0)
     if distance <= 0:
-        return z.copy(), duals
+        return z.copy(), np.zeros(len(rows))
     target = np.append(np.zeros(z.size), 1.0)
     # The reduction loses digits when the set is much farther than `distance`, so that is revised.
     for _ in range(3):
@@ -152,9 +189,11 @@ def _least_distance(A: Array, lower: Array, upper: Array, z: Array) -> tuple[Arr
         lengths = np.linalg.norm(system, axis=0) + 1e-300
         try:
             weights, gap = nnls(system / lengths, target, maxiter=30 * len(excess) + 100)
-        except RuntimeError:
+        except RuntimeError:  # the limit on iterations
             break
         if gap < 1e-11:
+            if proves_empty(A, lower, upper, signed(weights / lengths)[z.size :]):
+                raise InfeasibleError(_CONTRADICTION)
             break
         if gap < 1e-2:
             distance /= gap
@@ -163,7 +202,5 @@ def _least_distance(A: Array, lower: Array, upper: Array, z: Array) -> tuple[Arr
         x = z - normals.T @ weights
         if (normals @ (x - z) + excess).max() > 1e-6 * distance + TOLERANCE:
             break
-        duals[above] += weights[: above.size]
-        duals[below] -= weights[above.size :]
-        return x, duals
-    raise InfeasibleError("The constraints contradict each other.")
+        return x, signed(weights)
+    return None

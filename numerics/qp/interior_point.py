@@ -5,6 +5,7 @@ multipliers ``y >= 0`` that vanish where they are slack, and the rest are 0. Sca
 about 1 beforehand. Where a step meets NaN it is shortened or abandoned; the caller judges each candidate.
 """
 
+import contextlib
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -28,28 +29,36 @@ class System(NamedTuple):
     m: int
 
 
+def factor_kkt(K: Matrix, J: Matrix, shift: Array) -> Callable[[Array], Array]:
+    """The function that solves equations in ``[[K, J'], [J, 0]] + diag(shift)``. It gives NaN on failure."""
+    n = K.shape[0]
+    if shift.size > matrices.DENSE_LIMIT:
+        from scipy.sparse import block_array
+        from scipy.sparse.linalg import splu
+
+        J = matrices.sparse(J)
+        whole = block_array([[matrices.sparse(K), J.T], [J, None]]) + matrices.diagonal(shift, True)
+        with contextlib.suppress(RuntimeError):
+            return splu(whole.tocsc()).solve
+    elif shift.size:
+        from scipy.linalg.lapack import dgetrf, dgetrs
+
+        J, whole = matrices.dense(J), np.diag(shift)
+        whole[:n, :n] += matrices.dense(K)
+        whole[:n, n:], whole[n:, :n] = J.T, J
+        factors, pivots, singular = dgetrf(whole)
+        if not singular:
+            return lambda right: dgetrs(factors, pivots, right)[0]
+    return lambda right: right * np.nan
+
+
 def _newton_step(
     K: Matrix, J: Matrix, dual_regularisation: Array, top: Array, bottom: Array
 ) -> tuple[Array, Array]:
     """Solve ``[[K, J'], [J, -diag(dual_regularisation)]] (dx, dy) = (top, bottom)``; NaN if that fails."""
-    n, right = top.size, np.concatenate([top, bottom])
-    shift = np.concatenate([np.full(n, _PRIMAL_REGULARISATION), -dual_regularisation])
-    try:
-        if right.size > matrices.DENSE_LIMIT:
-            from scipy.sparse import block_array
-            from scipy.sparse.linalg import splu
-
-            J = matrices.sparse(J)
-            whole = block_array([[matrices.sparse(K), J.T], [J, None]]) + matrices.diagonal(shift, True)
-            step = splu(whole.tocsc()).solve(right)
-        else:
-            J, whole = matrices.dense(J), np.diag(shift)
-            whole[:n, :n] += matrices.dense(K)
-            whole[:n, n:], whole[n:, :n] = J.T, J
-            step = np.linalg.solve(whole, right)
-    except (np.linalg.LinAlgError, RuntimeError):
-        step = right * np.nan
-    return step[:n], step[n:]
+    shift = np.concatenate([np.full(top.size, _PRIMAL_REGULARISATION), -dual_regularisation])
+    step = factor_kkt(K, J, shift)(np.concatenate([top, bottom]))
+    return step[: top.size], step[top.size :]
 
 
 def polish(system: System, x: Array, y: Array, active: np.ndarray) -> Array:

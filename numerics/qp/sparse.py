@@ -1,14 +1,13 @@
-"""Projection onto a large sparse polyhedron: OSQP finds the active set, and Newton's method follows it."""
+"""Projection onto a large sparse polyhedron: semismooth Newton steps on the dual, from PIQP's active set."""
 
 from typing import Any
 
 import numpy as np
 
 from ...runtime.checks import Array
-from ...runtime.errors import InfeasibleError, SolverError
 from .. import matrices
 from ..matrices import Matrix
-from .dense import TOLERANCE, Projection
+from .dense import TOLERANCE, Method, Projection, by_piqp, least_distance
 
 
 def osqp_model(P: Matrix, q: Array, A: Matrix, lower: Array, upper: Array, **settings: Any) -> Any:
@@ -21,7 +20,8 @@ def osqp_model(P: Matrix, q: Array, A: Matrix, lower: Array, upper: Array, **set
         M.indices, M.indptr = M.indices.astype(np.int32), M.indptr.astype(np.int32)
         return M
 
-    model = osqp.OSQP()
+    # Left to choose, OSQP takes a CUDA or MKL build if one is installed, and those give other iterates.
+    model = osqp.OSQP(algebra="builtin")
     # Polishing prints whatever `verbose` says.
     upper_triangle = compressed(scipy.sparse.triu(matrices.sparse(P)))
     model.setup(upper_triangle, q, compressed(A), lower, upper, verbose=False, polishing=False, **settings)
@@ -29,12 +29,10 @@ def osqp_model(P: Matrix, q: Array, A: Matrix, lower: Array, upper: Array, **set
 
 
 def run_osqp(model: Any) -> Any:
-    """Solve. OSQP swallows Ctrl-C and returns a finite point for an empty set: raise for both."""
+    """Solve, and raise the Ctrl-C that OSQP swallows. If the status says "infeasible", x means nothing."""
     result = model.solve(raise_error=False)
     if result.info.status == "interrupted":
         raise KeyboardInterrupt
-    if result.info.status == "primal infeasible":
-        raise InfeasibleError("The constraints contradict each other.")
     return result
 
 
@@ -43,7 +41,7 @@ class SparseProjection(Projection):
 
     From one call to the next the active set changes little or not at all. So a call first takes Newton steps
     on the multipliers from where they were, with the old factorisation while the active set stands. Only
-    if that fails does OSQP run, and the same steps then take its answer to rounding.
+    if that fails does PIQP solve from scratch.
     """
 
     def set_rows(self, A: Matrix) -> None:
@@ -56,43 +54,12 @@ class SparseProjection(Projection):
 
     def _solve(self, z: Array, careful: bool) -> Array:
         x = None if careful else self._newton(z, *self._sides())
-        if x is not None:
-            return x
-        lower, upper = self._sides(widened=1.0)
-        small = z.size <= matrices.DENSE_LIMIT
-        try:
-            for tolerance in (1e-6,) if small else (1e-6, 1e-9, 1e-12):
-                rough = self._admm(z, lower, upper, tolerance)
-                self._duals = rough.y.copy()
-                x = self._newton(z, *self._sides())
-                if x is None and not small:
-                    x = self._newton(z, lower, upper)
-                if x is not None:
-                    return x
-        except InfeasibleError:
-            if not small:
-                raise
-        if small:
-            return self._last_resort(z)
-        if not max(rough.info.prim_res, rough.info.dual_res) < 1e-8:
-            raise SolverError(
-                f'OSQP could not project onto the set ({rough.info.status}). Try qp="daqp", and check that '
-                "the set is not nearly empty."
-            )
-        self._duals = rough.y.copy()
-        return rough.x.copy()
+        if x is None and not careful and self._slack is not None:
+            x = self._newton(z, *self._sides(widened=1.0))
+        return self._last_resort(z) if x is None else x
 
-    def _admm(self, z: Array, lower: Array, upper: Array, tolerance: float) -> Any:
-        if self._model is None:
-            identity = matrices.diagonal(np.ones(z.size), True)
-            rows = matrices.stack([identity, self._A])
-            self._model = osqp_model(identity, -z, rows, lower, upper, max_iter=20_000, eps_prim_inf=1e-7)
-        model, self._model = self._model, None  # a failed solve would poison the next warm start
-        model.update(q=-z, l=lower, u=upper)
-        model.update_settings(eps_abs=tolerance, eps_rel=tolerance)
-        result = run_osqp(model)
-        self._model = model
-        return result
+    def _slow_methods(self) -> list[Method]:
+        return [by_piqp, least_distance] if self._size <= matrices.DENSE_LIMIT else [by_piqp]
 
     def _newton(self, z: Array, lower: Array, upper: Array) -> Array | None:
         n, A = z.size, self._A
@@ -128,3 +95,22 @@ class SparseProjection(Projection):
         face.data *= free[face.indices]
         gram = face @ face.T + matrices.diagonal(np.full(face.shape[0], damping), True)
         self._factors_of_face = matrices.factor_definite(gram)
+
+
+class OSQPProjection(SparseProjection):
+    """`SparseProjection` that asks OSQP for the active set, and PIQP only if that fails."""
+
+    def _last_resort(self, z: Array) -> Array:
+        lower, upper = self._sides(widened=1.0)
+        if self._model is None:
+            identity = matrices.diagonal(np.ones(z.size), True)
+            rows = matrices.stack([identity, self._A])
+            self._model = osqp_model(identity, -z, rows, lower, upper, eps_abs=1e-6, eps_rel=1e-6)
+        model, self._model = self._model, None  # a failed solve would poison the next warm start
+        model.update(q=-z, l=lower, u=upper)
+        rough = run_osqp(model)
+        if rough.info.status == "solved":
+            self._model, self._duals = model, rough.y.copy()
+            if (x := self._newton(z, *self._sides())) is not None:
+                return x
+        return super()._last_resort(z)
