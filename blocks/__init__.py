@@ -3,9 +3,11 @@
 from . import _captions  # noqa: F401  (it registers what drawings show)
 from ._continuous import ODE, Delay, Integrator
 from ._discontinuities.backlash import Backlash
+from ._discontinuities.contact import Friction, HardStop
 from ._discontinuities.piecewise_linear import DeadZone, Lookup, Max, Min, Saturation
+from ._discontinuities.pwm import PWM
 from ._discontinuities.rate_limiter import RateLimiter
-from ._discontinuities.switching import Comparator, Quantizer, Relay, Switch
+from ._discontinuities.switching import Comparator, Quantizer, Relay, Sign, Switch
 from ._discrete import ZOH, DifferenceEquation, FirstOrderHold, TriggeredSample, UnitDelay
 from ._fmu.block import FMU
 from ._kalman import KalmanFilter
@@ -25,6 +27,7 @@ __all__ = [
     "FMU",
     "ODE",
     "PID",
+    "PWM",
     "ZOH",
     "Assert",
     "Backlash",
@@ -39,8 +42,10 @@ __all__ = [
     "DifferenceEquation",
     "FirstOrderHold",
     "Flow",
+    "Friction",
     "Function",
     "Gain",
+    "HardStop",
     "Integrator",
     "KalmanFilter",
     "Lookup",
@@ -60,6 +65,7 @@ __all__ = [
     "SafetyFilter",
     "Saturation",
     "Selector",
+    "Sign",
     "Sine",
     "Source",
     "Step",

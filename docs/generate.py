@@ -20,7 +20,8 @@ FAMILIES = {
     "Sources": "Constant Step Ramp Sine Chirp Pulse Clock Table Noise Source",
     "Maths": "Gain Sum Product Min Max Lookup Function Mux Demux Selector",
     "Continuous": "Integrator Derivative PID Delay",
-    "Nonlinear": "Saturation DeadZone Relay Comparator Switch Quantizer RateLimiter Backlash",
+    "Nonlinear": "Saturation DeadZone Sign Relay Comparator Switch Quantizer RateLimiter Backlash "
+    "Friction HardStop PWM",
     "Discrete": "ZOH FirstOrderHold UnitDelay DifferenceEquation TriggeredSample LossyChannel KalmanFilter",
     "Endings": "Stop Assert",
 }

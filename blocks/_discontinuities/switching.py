@@ -87,6 +87,49 @@ class Relay(Block):
         )
 
 
+def _sign(t: float, x: Array, u: Array, p: tuple) -> Array:
+    return np.sign(u)
+
+
+def _sign_guard(t: float, x: Array, u: Array, p: tuple) -> Array:
+    """Two guards for each element. From +1 or -1, one fires on reaching zero and the other on passing it.
+
+    Guards that fire together are taken at the later time, so an input that crosses zero never gives 0.
+    """
+    n = u.size // 2
+    past = np.empty(2 * n)
+    for i in range(n):
+        held, value = u[i], u[n + i]
+        if held:
+            past[i] = signed(-held * value, held * value <= 0.0)
+            past[n + i] = signed(-held * value, held * value < 0.0)
+        else:
+            past[i], past[n + i] = value, -value
+    return past
+
+
+class Sign(Block):
+    """``y = 1`` where ``u > 0``, ``-1`` where ``u < 0``, and 0 where ``u = 0``.
+
+    Each change is located. In a continuous loop that drives ``u`` to zero from both sides, the block slides:
+    ``u`` stays at zero, and ``y`` is the value from -1 to 1 that keeps it there.
+
+    Examples
+    --------
+    >>> Sign()
+    Sign()
+    """
+
+    def __init__(self) -> None:
+        super().__init__(inputs={"u": ANY_WIDTH}, outputs={"y": ANY_WIDTH})
+
+    def _equations(self, widths: Mapping[str, int]) -> Equations:
+        return Equations(
+            [Output("y", Rule(_sign, ["u"]), "instants")],
+            guards=[Guard(Rule(_sign_guard, ["y", "u"]), 2 * widths["u"], "level")],
+        )
+
+
 _OPERATORS = {">": (1.0, False), ">=": (1.0, True), "<": (-1.0, False), "<=": (-1.0, True)}
 
 
