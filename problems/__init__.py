@@ -1,5 +1,6 @@
 """What to solve: sets, operators, variational inequalities, games and horizon problems."""
 
+from ._horizon.anytime_mpc import AnytimeMPC
 from ._horizon.lq_game import LQGame
 from ._horizon.mpc import MPC
 from ._reformulations import QP, Minimization, NashGame, SaddlePoint
@@ -11,6 +12,7 @@ __all__ = [
     "QP",
     "VI",
     "Affine",
+    "AnytimeMPC",
     "Ball",
     "Box",
     "Constraints",

@@ -192,7 +192,9 @@ class Experiment:
                 budget,
                 cost,
                 violation=float(records[:, controller_step.VIOLATION].max()),
-                input_violation=worst_violation(controller._input_region(), commands) if known else math.nan,
+                input_violation=worst_violation(controller._input_region(), commands, parameters)
+                if known
+                else math.nan,
                 state_violation=problem._state_violation(parameters, commands) if problem else math.nan,
                 distance=_mean(_distances(controller, parameters[solved], plans[solved])),
                 evaluations=_mean(records[solved, controller_step.EVALUATIONS]),

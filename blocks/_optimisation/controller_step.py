@@ -1,10 +1,12 @@
 """One tick of a receding-horizon controller.
 
 A tick turns the last *record* into the next. A record holds the slots named below, the newest command, the
-one before it, the plan, and any multipliers that the solver carries. Keeping all of it in the block's state
-makes a tick repeatable, and lets a run be copied.
+one before it, the plan, any multipliers that the solver carries and, for a problem with a closed-loop
+guarantee, the plant's state. Keeping all of it in the block's state makes a tick repeatable, and lets a run
+be copied.
 """
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -13,6 +15,8 @@ import numpy as np
 from ...numerics.instants import just_after
 from ...numerics.vectors import copy, matvec
 from ...problems._geometry import Geometry
+from ...problems._horizon.base import Assumptions
+from ...problems._standard_form import Region
 from ...runtime import jit
 from ...runtime.checks import Array
 from ...runtime.errors import InfeasibleError, SolverError
@@ -23,9 +27,12 @@ from .warm_start import PlanRule
 
 # DUE is when the newest command takes effect. AGE is the stages that the plan will have aged by the next
 # tick, or 0 while there is no plan.
-VIOLATION, RESIDUAL, STATUS, EVALUATIONS, DUE, AGE, COMMAND = range(7)
+VIOLATION, RESIDUAL, STATUS, EVALUATIONS, GUARANTEED, DUE, AGE, COMMAND = range(8)
 COLD, HOLD, SHIFT = range(3)
 DIVERGED, INFEASIBLE = STATUSES.index("diverged"), STATUSES.index("infeasible")
+
+# A plan counts as feasible if its violation, relative to its size, is no more than this.
+PLAN_TOLERANCE = 1e-11
 
 _NEGATIVE = "the port t_f carries a negative time. Keep it at 0 or above, as with a Saturation."
 _DIVERGING = (
@@ -42,7 +49,7 @@ def is_busy(t: float, record: Array) -> bool:
 def _idle(record: Array) -> Array:
     """The next record if this tick finds no new plan: the old plan, one stage older."""
     new = record.copy()
-    new[EVALUATIONS] = 0.0
+    new[EVALUATIONS] = new[GUARANTEED] = 0.0
     if new[AGE] > 0:
         new[AGE] += 1
     return new
@@ -116,7 +123,11 @@ def tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
 
 
 class Controller(NamedTuple):
-    """What `tick` needs. `fixed` is the part of the set that does not move, and so is never empty."""
+    """What `tick` needs. `fixed` is the part of the set that does not move, and so is never empty.
+
+    `inputs` constrains the command. The record ends with `remembered` elements of the plant's state, which
+    the next tick checks against the `assumptions`.
+    """
 
     session: Session
     fixed: Geometry
@@ -130,29 +141,51 @@ class Controller(NamedTuple):
     speed: float
     signals: int
     recalled: int
+    inputs: Region
+    assumptions: Assumptions | None
+    remembered: int
+    no_plan_cure: str
 
-    def shifted(self, state: Array, stages: float) -> Array:
-        n = self.cold.size
+    def state_in(self, record: Array) -> Array:
+        """A view of the solver's state: the plan, and any multipliers."""
+        return record[COMMAND + 2 * self.first.size : record.size - self.remembered]
+
+    def shifted(self, state: Array, stages: float, p: Array | None) -> Array:
+        n, own = self.cold.size, getattr(self.session, "shifted", None)
         for _ in range(int(stages)):
-            state = np.concatenate([self.shift(state[:n]), state[n:][self.multiplier_shift]])
+            if own:  # a solver whose state holds more than a plan and its multipliers
+                state = own(state, lambda x: self.shift(x, p), lambda u: u[self.multiplier_shift])
+            else:
+                state = np.concatenate([self.shift(state[:n], p), state[n:][self.multiplier_shift]])
         return state
 
     def start(self, state: Array, age: float, p: Array | None) -> Array:
-        session = self.session
+        session, n = self.session, self.cold.size
         if self.warm_start == COLD or not age:
             return session.start(session.nearest(self.cold, p), p)
-        state = self.shifted(state, age) if self.warm_start == SHIFT else state
-        # The projected flow is not defined outside the set, which has moved since the last tick.
-        return session.nearest(state, p) if isinstance(session.solver, ProjectedFlow) else state
+        state = self.shifted(state, age, p) if self.warm_start == SHIFT else state
+        # The projected flow is not defined outside the set, which has moved since the last tick. Under a
+        # guarantee the plan is outside only after an assumption has failed, and this is how it recovers.
+        if self.assumptions or isinstance(session.solver, ProjectedFlow):
+            return np.concatenate([session.nearest(state[:n], p), state[n:]])
+        return state
+
+    def assumptions_held(self, record: Array, p: Any) -> bool:
+        """Whether the plant has done, since the tick of this `record`, what the guarantee assumes."""
+        if not self.assumptions:
+            return False
+        before, command = record[-self.remembered :], record[COMMAND : COMMAND + self.first.size]
+        return self.assumptions.hold(np.concatenate([p, before, command]), not record[AGE])
 
 
 def tick(t: float, record: Array, u: Array, p: tuple) -> Array:
     """A tick of any solver."""
-    c, m = p
+    c: Controller = p[0]
     new, session = _idle(record), c.session
+    new[new.size - c.remembered :] = u[: c.remembered]
     if is_busy(t, record):
         return new
-    state = new[COMMAND + 2 * m :]
+    state = c.state_in(new)
     parameter = parameter_of(record, u, c.signals, c.recalled) if session.problem._parametric else None
     limits = c.limits._replace(t_f=float(_budget(c.limits.t_f, u, c.signals)))
     try:
@@ -161,29 +194,44 @@ def tick(t: float, record: Array, u: Array, p: tuple) -> Array:
         if c.on_infeasible == "raise":
             raise InfeasibleError(
                 f"no plan meets the constraints, given {np.array2string(u[: c.signals], threshold=12)}. "
-                'Loosen them or make them soft, or go on with on_infeasible="hold" or "follow".'
+                f'{c.no_plan_cure}, or go on with on_infeasible="hold" or "follow".'
             ) from None
-        return _fall_back(c, m, t, record, INFEASIBLE)
+        return _fall_back(c, t, record[AGE], new, parameter, INFEASIBLE)
     if solution.status == "diverged":
         if c.on_infeasible == "raise":
             raise SolverError(_DIVERGING)
-        return _fall_back(c, m, t, record, DIVERGED)
+        return _fall_back(c, t, record[AGE], new, parameter, DIVERGED)
     state[:] = session.state(solution)
-    new[:DUE] = solution.violation, solution.residual, STATUSES.index(solution.status), solution.evaluations
+    new[:GUARANTEED] = (
+        solution.violation,
+        solution.residual,
+        STATUSES.index(solution.status),
+        solution.evaluations,
+    )
     new[AGE] = 1.0
-    _issue(new, c.first(solution.x), t + solution.t / c.speed if c.speed < np.inf else t)
+    _issue(new, c.first(solution.x, parameter), t + solution.t / c.speed if c.speed < np.inf else t)
+    if c.assumptions_held(record, parameter) and not is_busy(t, new):
+        new[GUARANTEED] = solution.violation <= PLAN_TOLERANCE * (1.0 + np.abs(solution.x).max())
     return new
 
 
-def _fall_back(c: Controller, m: int, t: float, record: Array, status: int) -> Array:
-    new, n = _idle(record), c.cold.size
-    state, command = new[COMMAND + 2 * m :], record[COMMAND : COMMAND + m]
-    if record[AGE]:
+def _fall_back(c: Controller, t: float, age: float, new: Array, p: Array | None, status: int) -> Array:
+    """Fill in the `new` record of a tick that found no plan."""
+    state, command, n = c.state_in(new), new[COMMAND : COMMAND + c.first.size].copy(), c.cold.size
+    if age:
         if c.on_infeasible == "follow":
-            state[:], new[AGE] = c.shifted(state, record[AGE]), 1.0
+            state[:], new[AGE] = c.shifted(state, age, p), 1.0
         # An unsafe solver's plan may break the input bounds, and no solve will correct it on this tick.
         state[:n] = c.fixed.nearest(state[:n])
-        command = c.first(state[:n])
+        # A command that feeds the state back would change, though the plan is held.
+        if c.on_infeasible == "follow" or not c.assumptions:
+            command = c.first(state[:n], p)
+    if c.inputs.moves or c.assumptions:
+        # Here the fixed part of the plan's set does not hold the constraints on the command.
+        inputs = Geometry(c.inputs)
+        inputs.move(p)
+        with contextlib.suppress(InfeasibleError), np.errstate(all="ignore"):
+            command = inputs.nearest(command)
     new[VIOLATION], new[RESIDUAL], new[STATUS] = c.session.geometry.violation(state[:n]), 0.0, status
     _issue(new, command, t)
     return new

@@ -11,7 +11,8 @@ from ...diagrams._model.block import Block, Width, make_clock
 from ...diagrams._model.equations import Equations, Output, Rule
 from ...numerics.instants import rational
 from ...problems._geometry import Geometry
-from ...problems._horizon.stages import HorizonProblem, worst_violation
+from ...problems._horizon.base import HorizonProblem
+from ...problems._horizon.stages import worst_violation
 from ...problems._standard_form import Region, region
 from ...runtime import checks
 from ...runtime.errors import ArgumentError
@@ -33,11 +34,14 @@ class RecedingHorizon(Block):
     The solve stops at the first of `t_f`, `steps` and `residual`; with none of them, at the solution.
     Under a safe or projected flow, ``y`` meets the input bounds at every time and at any budget. Under an
     unsafe solver it is applied as it is. A warm start may break constraints that move with the state:
-    ``violation`` reports what is left of that.
+    ``violation`` reports what is left of that. With an `AnytimeMPC` it cannot, unless an assumption fails;
+    the solve then starts from the nearest feasible plan.
 
     ===========  ==============================================================================
     u            the state z, or the parameter of your own problem
     r            the reference, for an `MPC` that has one
+    d            the measured inputs, for an `MPC` that has some
+    p            the parameter of the sets, for an `MPC` whose sets move
     t_f          the budget for this tick, with ``t_f="port"``
     y            the first inputs, players in order
     plan         the whole iterate
@@ -45,13 +49,15 @@ class RecedingHorizon(Block):
     residual     its natural residual; 0 where the solve failed
     status       why the solve ended, as a position in ``solvers.STATUSES``
     evaluations  the evaluations of the field or the operator that this tick took
+    guaranteed   for an `AnytimeMPC`: 1, or 0 if on this tick the disturbance was outside its set, the
+                 plant was outside its constraints, the command was late, or the plan was infeasible
     ===========  ==============================================================================
 
     Parameters
     ----------
     solver : Solver
-        Any solver of an `MPC`, an `LQGame`, or another problem with a parameter. A `SafeFlow` of a dense
-        `Affine` on a `Box` can run in the compiled engine.
+        Any solver of an `MPC`, an `AnytimeMPC`, an `LQGame`, or another problem with a parameter. A
+        `SafeFlow` of a dense `Affine` on a `Box` can run in the compiled engine.
     period, offset : float
         The clock.
     t_f : float or "port"
@@ -77,7 +83,7 @@ class RecedingHorizon(Block):
         Where each element of the next start comes from, or ``shift(plan)``. By default the first stage is
         dropped and the last is repeated.
     x0 : array_like, optional
-        The guess for a cold start, by default 0.
+        The guess for a cold start: by default 0, or the operating point of an `MPC`.
     initial : array_like, optional
         ``y`` before the first answer, and the previous input of the first solve. By default, the first
         input of the guess, moved within the bounds.
@@ -133,14 +139,17 @@ class RecedingHorizon(Block):
             )
         if problem.size is None and x0 is None:
             raise ArgumentError(f"{_NAME}: the problem has no fixed size. Give x0, or size= to the problem.")
-        self._guess = checks.vector(0.0 if x0 is None else x0, f"{_NAME}: x0", problem.size)
+        self._assumptions = self._horizon._assumptions if self._horizon else None
+        guess = self._horizon._guess if self._horizon else 0.0
+        self._guess = checks.vector(guess if x0 is None else x0, f"{_NAME}: x0", problem.size)
         self._fixed = problem._region(self._guess.size).fixed_part()
         with np.errstate(all="ignore"):
             self._plan = Geometry.fixed(self._fixed, solver._qp).nearest(self._guess)
         self._first, rule = plan_rules(problem, self._plan, first_input, shift)
         self._shift = self._checked_shift(rule, clock.period)
-        self._initial = self._first(self._plan) if initial is None else self._checked_initial(initial)
+        self._initial = self._default_initial() if initial is None else self._checked_initial(initial)
 
+        reports = [*_REPORTS, "guaranteed"] if self._assumptions else _REPORTS
         inputs: dict[str, Width] = {"u": problem._parameter_size or "p"} if problem._parametric else {}
         super().__init__(
             inputs={
@@ -148,12 +157,12 @@ class RecedingHorizon(Block):
                 **(self._horizon._ports if self._horizon else {}),
                 **({"t_f": 1} if ported else {}),
             },
-            outputs={"y": self._first.size, "plan": self._plan.size, **dict.fromkeys(_REPORTS, 1)},
+            outputs={"y": self._first.size, "plan": self._plan.size, **dict.fromkeys(reports, 1)},
         )
         self._clock = clock
 
     def _checked_shift(self, rule: PlanRule | None, period: float) -> PlanRule:
-        if self._warm_start != controller_step.SHIFT and self._policy != "follow":
+        if self._warm_start != controller_step.SHIFT and self._policy != "follow" and not self._assumptions:
             return PlanRule(self._plan.size, np.arange(self._plan.size))
         cure = 'use warm_start="hold" or "cold", and no on_infeasible="follow"'
         if rule is None:
@@ -162,9 +171,10 @@ class RecedingHorizon(Block):
             )
         stage = self._horizon and self._horizon._period
         if stage and rational(stage) != rational(period):
+            other = "" if self._assumptions else f"; or, to sample at another rate on purpose, {cure}"
             raise ArgumentError(
-                f"{_NAME}: period is {period:g}, but each stage of the plan is {stage:g}. Make them agree; "
-                f"or, to sample at another rate on purpose, {cure}."
+                f"{_NAME}: period is {period:g}, but each stage of the plan is {stage:g}. "
+                f"Make them agree{other}."
             )
         return rule
 
@@ -177,8 +187,16 @@ class RecedingHorizon(Block):
             return region(self._first.size)
         return region(at.size, lower=self._fixed.lower[at], upper=self._fixed.upper[at])
 
+    def _default_initial(self) -> checks.Array:
+        if not self._horizon or self._first.elements is not None:
+            return self._first(self._plan, None)
+        # The command depends on the plant's state, which is not known yet.
+        with np.errstate(all="ignore"):
+            return Geometry.fixed(self._input_region().fixed_part()).nearest(np.zeros(self._first.size))
+
     def _checked_initial(self, initial: ArrayLike) -> checks.Array:
-        value, allowed = checks.vector(initial, f"{_NAME}: initial", self._first.size), self._input_region()
+        value = checks.vector(initial, f"{_NAME}: initial", self._first.size)
+        allowed = self._input_region().fixed_part()
         if (excess := worst_violation(allowed, value[None])) > (0.0 if allowed.is_box else 1e-12):
             raise ArgumentError(f"{_NAME}: initial is outside the input set, by {excess:g}. Give one inside.")
         return value
@@ -239,19 +257,27 @@ class RecedingHorizon(Block):
             self._speed,
             signals,
             recalled,
+            self._input_region(),
+            self._assumptions,
+            self._remembered(),
+            (self._horizon or HorizonProblem)._no_plan_cure,
         )
-        return Rule(controller_step.tick, reads, (controller, self._first.size)), carried
+        return Rule(controller_step.tick, reads, (controller,)), carried
+
+    def _remembered(self) -> int:
+        """How many numbers of the plant's state a tick keeps for the next."""
+        return self._horizon._ports["u"] if self._horizon and self._assumptions else 0
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         obstacle, m, delayed = self._obstacle(), self._first.size, self._speed < math.inf
         rule, carried = self._tick(widths, obstacle)
         newest = "newest" if delayed else "y"
-        slots = {"timing": 2, newest: m, "earlier": m, "plan": self._plan.size}
-        slots |= {"multipliers": carried} if carried else {}
+        slots = {"guaranteed": 1, "timing": 2, newest: m, "earlier": m, "plan": self._plan.size}
+        extras = {"multipliers": carried, "last_state": self._remembered()}
+        slots |= {name: width for name, width in extras.items() if width}
         ports = [*_REPORTS, *slots]
-        record = np.concatenate(
-            [np.zeros(controller_step.COMMAND), self._initial, self._initial, self._plan, np.zeros(carried)]
-        )
+        record = np.concatenate([np.zeros(controller_step.COMMAND), self._initial, self._initial, self._plan])
+        record = np.append(record, np.zeros(sum(extras.values())))
         record[controller_step.DUE] = -1e300
         outputs = [Output(ports, rule, "ticks", record)]
         if delayed:

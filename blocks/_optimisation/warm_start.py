@@ -1,27 +1,46 @@
 """How a plan gives the command to apply, and the start of the next solve."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...problems import VI
 from ...problems._functions import UserFunction
-from ...problems._horizon.stages import HorizonProblem
+from ...problems._horizon.base import HorizonProblem, PlanMap
 from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
 
 
 class PlanRule(NamedTuple):
-    """A function of the plan that gives `size` numbers: these `elements`, or what `function` returns."""
+    """A function of the plan that gives `size` numbers: these `elements`, or what `function` returns.
+
+    `function` takes the plan and the present parameter. For a linear problem it is an `AffineMap`.
+    """
 
     size: int
     elements: np.ndarray | None
-    function: UserFunction | None = None
+    function: Callable[[Array, Any], Array] | None = None
 
-    def __call__(self, plan: Array) -> Array:
-        return self.function.vector(None, plan, size=self.size) if self.function else plan[self.elements]
+    def __call__(self, plan: Array, p: Array | None) -> Array:
+        return self.function(plan, p) if self.function else plan[self.elements]
+
+
+@dataclass(frozen=True)
+class _OfPlanAlone:
+    """A user's function of the plan, which does not take the parameter."""
+
+    function: UserFunction
+    size: int
+
+    def __call__(self, plan: Array, p: Array | None) -> Array:
+        return self.function.vector(None, plan, size=self.size)
+
+
+def _own_rule(given: PlanMap, size: int) -> PlanRule:
+    return PlanRule(size, given) if isinstance(given, np.ndarray) else PlanRule(size, None, given)
 
 
 def _rule(given: Callable[..., Any] | Any, name: str, plan: Array) -> PlanRule:
@@ -31,7 +50,8 @@ def _rule(given: Callable[..., Any] | Any, name: str, plan: Array) -> PlanRule:
         if function.parametric:
             raise ArgumentError(f"{name} must be a function of the plan alone.")
         try:
-            return PlanRule(checks.vector(given(plan.copy()), f"{name}(plan)").size, None, function)
+            size = checks.vector(given(plan.copy()), f"{name}(plan)").size
+            return PlanRule(size, None, _OfPlanAlone(function, size))
         except ArgumentError:
             raise
         except Exception as error:
@@ -53,7 +73,7 @@ def plan_rules(problem: VI, plan: Array, first_input: Any, shift: Any) -> tuple[
             raise ArgumentError(
                 f"RecedingHorizon: {type(problem).__name__} knows its first input. Leave first_input out."
             )
-        first, default = PlanRule(problem._first.size, problem._first), PlanRule(n, problem._shift)
+        first, default = _own_rule(problem._first, problem._input_region.size), _own_rule(problem._shift, n)
     elif first_input is None or np.isscalar(first_input):
         m = n if first_input is None else checks.count(first_input, "RecedingHorizon: first_input")
         if m > n:

@@ -11,8 +11,8 @@ from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
 from .._sets import Set
 from .._standard_form import intersect
+from .base import HorizonProblem
 from .stages import (
-    HorizonProblem,
     Label,
     Stages,
     check_size,
@@ -128,11 +128,16 @@ class LQGame(HorizonProblem):
         )
         self._state_region = stage_region(state_set, "LQGame: state_set", n)
 
-        basis = np.eye(N * m + n)
+        basis = np.eye(N * m + n + 1)
         stretches = [slice(N * starts[i], N * starts[i + 1]) for i in range(players)]
         moves = [basis[stretch].reshape(N, widths[i], -1) for i, stretch in enumerate(stretches)]
         inputs = np.concatenate(moves, axis=1)
-        states = predict("LQGame", A, np.hstack(Bs), basis[N * m :], inputs)
+        states = predict(A, basis[N * m : -1], np.hstack(Bs) @ inputs)
+        if states is None:
+            raise ArgumentError(
+                f"LQGame: the plant grows so fast over {N} stages that rounding would swamp the cost. "
+                "Shorten the horizon, or stabilise the plant with an inner loop."
+            )
         operator = np.vstack(
             [
                 (gram(states[:-1], Qs[i]) + gram(states[-1:], Qfs[i]) + gram(moves[i], Rs[i]))[stretch]
@@ -141,9 +146,9 @@ class LQGame(HorizonProblem):
         )
         labels: list[Label] = [(i, k, j) for i in range(players) for k in range(N) for j in range(widths[i])]
         stages = Stages(labels, n)
-        stages.bound("input", self._input_region, inputs)
-        if state_set is not None:
-            stages.constrain("state", self._state_region, states[1:])
+        for k in range(N):
+            stages.bound("input", k, self._input_region, inputs[k])
+            stages.constrain("state", k, self._state_region, states[k + 1])
         self._ports = {"u": n}
         self._pose(operator, stages, inputs[0])
         self._refuse_unless_monotone(zero_sum)

@@ -1,95 +1,93 @@
-"""Linear model predictive control, condensed to a dense QP in the inputs."""
+"""Linear model predictive control as a dense QP: condensed, or by multiple shooting where that must be."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...numerics import matrices, state_space
-from ...numerics.instants import rational
+from ...numerics import matrices
 from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
 from .._sets import Set
+from .._standard_form import Region, Rows, region
+from .model import as_tuple, prediction_model, riccati
 from .stages import (
-    HorizonProblem,
     Label,
     Stages,
+    StageSets,
     check_size,
     gram,
+    in_whole_parameter,
     predict,
-    squares,
-    stage_region,
+    signal_size,
     weight,
-    worst_violation,
 )
+from .tracking import TrackingProblem
 
 
-def _sampled(sys: Any, period: float | None) -> tuple[Array, Array, Array, Array, float | None]:
-    """A, B, C and D in discrete time, and the period if it is known."""
-    found = state_space.matrices(sys, "MPC")
-    if found is None:
-        raise ArgumentError("MPC: sys is nonlinear. Linearise it first, with ct.linearize(sys, x, u).")
-    A, B, C, D = found
-    if not B.size:
-        raise ArgumentError("MPC: sys has no state or no input, so there is nothing to plan. Give it both.")
-    period = None if period is None else checks.positive(period, "MPC: period")
-    if sys.dt is None:
+class _Prediction(NamedTuple):
+    """Quantities by stage, as matrices over (plan, parameter, 1), and the `labels` of the plan.
+
+    `gaps` is by how much each planned state misses the model; None if the states are eliminated.
+    """
+
+    labels: list[Label]
+    inputs: Array
+    rates: Array
+    states: Array
+    outputs: Array
+    errors: Array
+    offsets: Array
+    gaps: Array | None
+
+
+def _move_starts(control_horizon: Any, horizon: int) -> np.ndarray:
+    """The stage at which each move begins."""
+    name = "MPC: control_horizon"
+    if control_horizon is None:
+        return np.arange(horizon)
+    if checks.array(control_horizon, name).ndim == 0:
+        if (moves := checks.count(control_horizon, name)) > horizon:
+            raise ArgumentError(f"{name} is {moves}; give at most the horizon, {horizon}.")
+        return np.arange(moves)
+    given = checks.vector(control_horizon, name).tolist()
+    lengths = [checks.count(length, f"{name}[{i}]") for i, length in enumerate(given)]
+    if not 0 < sum(lengths) <= horizon:
         raise ArgumentError(
-            "MPC: sys has dt=None. Make it with dt=0 if it is continuous, or with its period."
+            f"{name} holds its moves for {sum(lengths)} stages in all; give at least 1 and at most the "
+            f"horizon, {horizon}."
         )
-    if sys.dt is True:
-        return A, B, C, D, period
-    if sys.dt:
-        if period is not None and rational(period) != rational(float(sys.dt)):
-            raise ArgumentError(f"MPC: period is {period:g}, but sys has dt = {sys.dt:g}. Leave period out.")
-        return A, B, C, D, float(sys.dt)
-    if period is None:
-        raise ArgumentError("MPC: sys is continuous. Give period=, at which it is sampled and held.")
-    import control
-
-    held = control.c2d(control.ss(A, B, C, D), period)
-    return (
-        checks.array(held.A, "MPC: the sampled A"),
-        checks.array(held.B, "MPC: the sampled B"),
-        C,
-        D,
-        period,
-    )
+    return np.cumsum([0, *lengths[:-1]])
 
 
-def _riccati(A: Array, B: Array, stage: Array, R_rate: Array) -> Array:
-    """The least cost to go as a weight on the state and the previous input. `stage` weighs ``(z, u)``."""
-    from scipy.linalg import block_diag, solve_discrete_are
-
-    n, m = B.shape
-    Q, R, cross = stage[:n, :n], stage[n:, n:] + R_rate, stage[:n, n:]
-    if R_rate.any():
-        A, B = block_diag(A, np.zeros((m, m))), np.vstack([B, np.eye(m)])
-        Q, cross = block_diag(Q, R_rate), np.vstack([cross, -R_rate])
-    P = np.zeros((n + m, n + m))
-    try:
-        P[: len(A), : len(A)] = solve_discrete_are(A, B, (Q + Q.T) / 2, (R + R.T) / 2, s=cross)
-    except (np.linalg.LinAlgError, ValueError):
-        raise ArgumentError(
-            'MPC: Qf="riccati" has no stabilising solution. The plant must be stabilisable, and Q must weigh '
-            "every mode on the unit circle. Change Q, or give Qf as a matrix."
-        ) from None
-    return P
+def _relative_curvature(M: Array) -> float:
+    """The least eigenvalue of a symmetric matrix once its diagonal is scaled to 1, which no unit changes."""
+    if M.diagonal().min() <= 0:
+        return 0.0
+    scales = np.sqrt(M.diagonal())
+    return matrices.least_eigenvalue(M / np.outer(scales, scales))
 
 
-class MPC(HorizonProblem):
+class MPC(TrackingProblem):
     """Model predictive control of a linear system, as a QP in the inputs. It minimises::
 
         |z(N) - z*|²_Qf + Σ (|z - r|²_Q + |u - u*|²_R + |u - previous u|²_R_rate)
 
     The sum is over stages 0 to N - 1. For a reference r of the output, ``(z*, u*)`` is the steady state whose
-    output is nearest to r under Q. For one of the state, z* is r, and u* comes nearest to holding it. So a
-    constant reference at which the plant can rest is tracked with no offset.
+    output is nearest to r under Q. For one of the state, z* is r, and u* comes nearest to holding it. The
+    steady state allows for measured inputs, for inputs that their set pins, and for disturbances modelled as
+    states. So a constant reference at which the plant can rest is tracked with no offset.
 
-    The unknown is the inputs in time order, then any slacks. F is half the gradient. The parameter is the
-    state z, then the reference if there is one, then the previous input if there is a `R_rate` or a
-    `rate_set`. `RecedingHorizon` takes the first two on its ports ``u`` and ``r``, and supplies the third.
+    The unknown is the inputs in time order, then any slacks. Where eliminating the states would lose the
+    answer to rounding, the states at stages 1 to N come between the two. F is half the gradient. The
+    parameter is the state z, the reference, the measured inputs, the parameter of the sets, and the previous
+    input if there is a `R_rate` or a `rate_set`; those that do not apply are left out. `RecedingHorizon`
+    takes the first four on its ports ``u``, ``r``, ``d`` and ``p``, and supplies the last.
+
+    Each of `input_set`, `rate_set`, `state_set` and `output_set` is one set for every stage, a list of N
+    sets, or one set of all N stages end to end. Any set may move with a parameter p, which all share.
 
     Parameters
     ----------
@@ -107,20 +105,28 @@ class MPC(HorizonProblem):
     R_rate : array_like, optional
         The weight on changes of the input.
     reference : {None, "state", "output"}
-        What r is a reference for. With "output", `Q` weighs ``y - r``. With None, r is 0.
+        What r is a reference for. With "output", `Q` weighs ``y - r``. With None, r is the state of
+        the `operating_point`, by default 0.
     preview : bool
         Whether r holds N + 1 references end to end, for stages 0 to N, and not one for all of them.
-    control_horizon : int, optional
-        The number of free moves. Later inputs repeat the last of them.
-    input_set, rate_set : Set, optional
+    control_horizon : int or list of int, optional
+        The number of free moves, or the number of stages for which each move is held. Later inputs repeat
+        the last move.
+    input_set, rate_set : Set or list of Set, optional
         Constraints on each input, and on its change from one stage to the next. They are never soft.
-    state_set, output_set : Set, optional
+    state_set, output_set : Set or list of Set, optional
         Constraints at stages 1 to N, and on those outputs at stage 0 that the input feeds through to.
     terminal_set : Set, optional
         Constraints on ``z(N) - z*``.
     soft : float, optional
         Let each constraint on a state or an output, terminal ones too, be broken by s at the cost
         ``soft * (s + s²)``. With a large enough weight it is broken only where it must be.
+    measured_inputs : list of int, optional
+        The positions of those inputs of `sys` that are measured and not chosen. They are taken to stay
+        constant over the horizon. `R`, the sets and the plan then concern the other inputs alone.
+    operating_point : tuple or control.OperatingPoint, optional
+        The equilibrium ``(x, u)`` or ``(x, u, y)`` at which `sys` was linearised; y is ``Cx + Du`` by
+        default. Signals, sets and the plan are then in the plant's own units, and not deviations.
 
     Examples
     --------
@@ -143,120 +149,160 @@ class MPC(HorizonProblem):
         R_rate: ArrayLike | None = None,
         reference: str | None = None,
         preview: bool = False,
-        control_horizon: int | None = None,
-        input_set: Set | None = None,
-        rate_set: Set | None = None,
-        state_set: Set | None = None,
-        output_set: Set | None = None,
+        control_horizon: int | Sequence[int] | None = None,
+        input_set: Set | Sequence[Set | None] | None = None,
+        rate_set: Set | Sequence[Set | None] | None = None,
+        state_set: Set | Sequence[Set | None] | None = None,
+        output_set: Set | Sequence[Set | None] | None = None,
         terminal_set: Set | None = None,
         soft: float | None = None,
+        measured_inputs: ArrayLike | None = None,
+        operating_point: Any = None,
     ) -> None:
-        A, B, C, D, self._period = _sampled(sys, period)
-        (n, m), N = B.shape, checks.count(horizon, "MPC: horizon")
-        moves = N if control_horizon is None else checks.count(control_horizon, "MPC: control_horizon")
-        if moves > N:
-            raise ArgumentError(f"MPC: control_horizon is {moves}; give at most the horizon, {N}.")
-        if reference is not None:
-            checks.choice(reference, "MPC: reference", ("state", "output"))
+        model = prediction_model("MPC", sys, period, measured_inputs, operating_point)
+        if operating_point is not None:
+            self._arguments["operating_point"] = as_tuple(self._arguments["operating_point"], "MPC")
+        (n, m), N = model.B.shape, checks.count(horizon, "MPC: horizon")
         if checks.flag(preview, "MPC: preview") and not reference:
             raise ArgumentError('MPC: preview needs a reference. Give reference="state" or "output".')
         soft = None if soft is None else checks.positive(soft, "MPC: soft")
-
-        # These act on the state and the input, one above the other.
-        self._output = np.hstack([C, D])
-        self._tracked = self._output if reference == "output" else np.eye(n, n + m)
-        width = len(self._tracked)
+        width = len(model.C) if isinstance(reference, str) and reference == "output" else n
         check_size("MPC", N, max(n, width) + m, m + width * preview)
-        self._Q, self._R = weight(Q, "MPC: Q", width), weight(R, "MPC: R", m)
-        self._steady = (
-            _steady_output(A, B, self._output, self._Q) if reference == "output" else _steady_state(A, B)
+        self._horizon, self._starts = N, _move_starts(control_horizon, N)
+        sets = {
+            "input": StageSets(input_set, "MPC: input_set", m, N),
+            "rate": StageSets(rate_set, "MPC: rate_set", m, N),
+            "state": StageSets(state_set, "MPC: state_set", n, N),
+            "output": StageSets(output_set, "MPC: output_set", len(model.C), N),
+            "terminal": StageSets(terminal_set, "MPC: terminal_set", n, 1),
+        }
+        self._take_cost(model, Q, R, R_rate, reference, signal_size("MPC", list(sets.values())))
+        self._take_ports(N + 1 if preview else 1, R_rate is not None or rate_set is not None)
+        self._take_targets(sets["input"].each[-1])
+        self._input_region, self._state_region, self._output_region = (
+            self._placed(sets[kind].each[0]) for kind in ("input", "state", "output")
         )
-        self._R_rate = weight(0.0 if R_rate is None else R_rate, "MPC: R_rate", m)
-        self._input_region = stage_region(input_set, "MPC: input_set", m)
-        self._state_region = stage_region(state_set, "MPC: state_set", n)
-        self._output_region = stage_region(output_set, "MPC: output_set", len(C))
-        self._recalls = R_rate is not None or rate_set is not None
-        self._ports = {"u": n} | ({"r": width * (N + 1 if preview else 1)} if reference else {})
 
-        size, parameters = moves * m, sum(self._ports.values()) + m * self._recalls
-        basis = np.eye(size + parameters)
-        # Stage N has an input too, for an output with feedthrough.
-        inputs = basis[:size].reshape(moves, m, -1)[np.minimum(np.arange(N + 1), moves - 1)]
-        states = predict("MPC", A, B, basis[size : size + n], inputs[:-1])
-        both, references = np.concatenate([states, inputs], axis=1), np.zeros((N + 1, width, len(basis)))
-        if reference:
-            references[:] = basis[size + n : size + n + self._ports["r"]].reshape(-1, width, len(basis))
-        errors, offsets = self._tracked @ both - references, both - self._steady @ references
-        rates = np.diff(inputs[:moves], axis=0, prepend=basis[None, -m:] if self._recalls else inputs[:1])
-        hessian = gram(errors[:-1], self._Q) + gram(offsets[:-1, n:], self._R) + gram(rates, self._R_rate)
-        if Qf is None:
-            hessian += gram(errors[-1:], self._Q)
-        elif isinstance(Qf, str):
-            checks.choice(Qf, "MPC: Qf", ["riccati"])
-            stage = gram(self._tracked, self._Q) + gram(np.eye(m, n + m, n), self._R)
-            hessian += gram(offsets[-1:], _riccati(A, B, stage, self._R_rate))
-        else:
-            hessian += gram(offsets[-1:, :n], weight(Qf, "MPC: Qf", n))
-
-        labels: list[Label] = [("u", k, j) for k in range(moves) for j in range(m)]
-        stages, eased = Stages(labels, parameters), soft is not None
-        stages.bound("input", self._input_region, inputs[:moves])
-        stages.constrain("rate", stage_region(rate_set, "MPC: rate_set", m), rates)
-        stages.constrain("state", self._state_region, states[1:], soft=eased)
-        stages.constrain("output", self._output_region, self._output @ both, soft=eased, measured=True)
-        terminal = stage_region(terminal_set, "MPC: terminal_set", n)
-        stages.constrain("terminal", terminal, offsets[-1:, :n], soft=eased)
-        unknowns = -(-(size + len(stages.slacks)) // N)
+        terminal = self._terminal_weight(Qf)
+        curved = any(part._curved for given in sets.values() for part in given.given)
+        prediction = self._predict(shooting=False)
+        operator = prediction and self._operator_of(prediction, terminal)
+        if prediction is None or operator is None or self._is_swamped(prediction, operator, curved):
+            check_size("MPC", N, n + m, n + m + width * preview)
+            prediction = self._predict(shooting=True)
+            assert prediction
+            operator = self._operator_of(prediction, terminal)
+        stages = self._constraints(prediction, sets, soft is not None)
+        unknowns = -(-(len(stages.labels) + len(stages.slacks)) // N)
         check_size("MPC", N, unknowns, unknowns)
-        self._pose((hessian + hessian.T)[:size] / 2, stages, inputs[0], soft)
-        self._refuse_if_swamped(matrices.least_eigenvalue(self._R))
+        self._pose(operator, stages, prediction.inputs[0], soft)
+        resting = {"z": model.origin[:n], "u": model.origin[n:]}
+        self._guess = np.array(
+            [resting[str(kind)][j] for kind, _, j in stages.labels] + [0.0] * len(stages.slacks)
+        )
 
-    def _refuse_if_swamped(self, curvature: float) -> None:
-        """Refuse a Hessian whose rounding error exceeds `curvature`, the least that R contributes."""
-        F = self._affine
-        assert F
-        size = matrices.largest(F.M)
-        # The exact solver needs two more digits on a curved set.
-        least = 2e-11 * size if self.C._curved else 0.0
-        if 1e-9 * matrices.largest(self._R) < curvature < 1e-9 * size and F._mu <= least:
+    def _placed(self, of: Region) -> Region:
+        return in_whole_parameter(of, self._p[:, :-1]) if of.moves else of
+
+    def _predict(self, shooting: bool) -> _Prediction | None:
+        """With the states as unknowns if `shooting`. Otherwise they are eliminated, unless they overflow."""
+        A, (n, m), N, starts = self._model.A, self._model.B.shape, self._horizon, self._starts
+        labels: list[Label] = [("u", k, j) for k in starts.tolist() for j in range(m)]
+        labels += [("z", k, j) for k in range(N * shooting) for j in range(n)]
+        size, known = len(labels), self._z.shape[1]
+        plan, parameter = np.eye(size, size + known), np.eye(known, size + known, size)
+        moves = plan[: starts.size * m].reshape(starts.size, m, -1)
+        # Stage N has an input too, for an output with feedthrough.
+        inputs = moves[starts.searchsorted(np.arange(N + 1), "right") - 1]
+        rates = np.diff(
+            inputs[:-1], axis=0, prepend=[self._previous @ parameter if self._recalls else moves[0]]
+        )
+        e = self._e @ parameter
+        drives = np.concatenate([inputs, np.broadcast_to(e, (N + 1, *e.shape))], axis=1)
+        start, forcing, gaps = self._z @ parameter, self._drive @ drives[:-1], None
+        if shooting:
+            states = np.concatenate([start[None], plan[starts.size * m :].reshape(N, n, -1)])
+            gaps = states[1:] - A @ states[:-1] - forcing
+        elif (eliminated := predict(A, start, forcing)) is not None:
+            states = eliminated
+        else:
+            return None
+        whole, references = np.concatenate([states, drives], axis=1), self._r @ parameter
+        offsets = whole[:, : n + m] - self._target(references, states, e)
+        errors = self._tracked @ whole - references
+        return _Prediction(labels, inputs, rates, states, self._output @ whole, errors, offsets, gaps)
+
+    def _terminal_weight(self, Qf: Any) -> Array | None:
+        """The weight on ``(z - z*, previous u - u*)`` at the last stage; None to weigh it like the others."""
+        from scipy.linalg import block_diag, null_space
+
+        n, m = self._model.B.shape
+        if not isinstance(Qf, str):
+            return None if Qf is None else block_diag(weight(Qf, "MPC: Qf", n), np.zeros((m, m)))
+        checks.choice(Qf, "MPC: Qf", ["riccati"])
+        # z - z* has no part in the modes that persist, and no regulator could remove one.
+        L = self._targets.persistent
+        basis = null_space(L) if L.size else np.eye(n)
+        lift = block_diag(basis, np.eye(m, m * bool(self._R_rate.any())))
+        # The regulator's state is (z, previous u), in the columns of `lift`.
+        z, previous, u = np.split(block_diag(lift, np.eye(m)), [n, n + m])
+        stage = gram(self._tracked[:, : n + m] @ np.vstack([z, u]), self._Q) + gram(u, self._R)
+        step = lift.T @ np.vstack([self._model.A @ z + self._model.B @ u, u])
+        found = riccati(step[:, :-m], step[:, -m:], stage + gram(u - previous, self._R_rate))
+        if found is None:
             raise ArgumentError(
-                "MPC: over this horizon the states cost so much more than the inputs that rounding would "
-                "swamp R. Shorten the horizon, raise R, or stabilise the plant with an inner loop."
+                'MPC: Qf="riccati" has no stabilising solution. The plant must be stabilisable, and Q must '
+                "weigh every mode on the unit circle. Change Q, or give Qf as a matrix."
             )
+        return lift @ found[0] @ lift.T
 
-    def _closed_loop_cost(self, parameters: Array, inputs: Array) -> float:
-        n, width = self._ports["u"], len(self._tracked)
-        r = parameters[:, n : n + width] if "r" in self._ports else np.zeros((len(inputs), width))
-        errors = np.hstack([parameters[:, :n], inputs]) @ self._tracked.T - r
-        cost = squares(errors, self._Q) + squares(inputs - r @ self._steady[n:].T, self._R)
-        return cost + (squares(inputs - parameters[:, -len(self._R) :], self._R_rate) if self._recalls else 0)
+    def _operator_of(self, prediction: _Prediction, terminal: Array | None) -> Array:
+        """Half the gradient of the cost, as a matrix over (plan, parameter, 1)."""
+        errors, offsets, n = prediction.errors, prediction.offsets, len(self._z)
+        hessian = gram(errors[:-1], self._Q) + gram(offsets[:-1, n:], self._R)
+        hessian += gram(prediction.rates, self._R_rate)
+        hessian += gram(errors[-1:], self._Q) if terminal is None else gram(offsets[-1:], terminal)
+        if prediction.gaps is not None:
+            # This term is 0 on the feasible set. It keeps the cost strictly convex where Q is singular.
+            effects = (self._model.B**2 / np.maximum((self._R + self._R_rate).diagonal(), 1e-300)).sum(axis=1)
+            hessian += gram(prediction.gaps, np.eye(n) / (effects.max() or 1.0))
+        return (hessian + hessian.T)[: len(prediction.labels)] / 2
 
-    def _state_violation(self, parameters: Array, inputs: Array) -> float:
-        states = parameters[:, : self._ports["u"]]
-        outputs = np.hstack([states, inputs]) @ self._output.T
-        return max(worst_violation(self._state_region, states), worst_violation(self._output_region, outputs))
+    def _is_swamped(self, prediction: _Prediction, operator: Array, curved: bool) -> bool:
+        """Whether rounding in the condensed Hessian hides the curvature that decides the plan."""
+        M = operator[:, : len(operator)]
+        # The exact solver needs two more digits on a curved set.
+        least = 2e-11 if curved else max(1e-12, 1e-13 * np.sqrt(len(M)))
+        if matrices.least_eigenvalue(M) > least * matrices.largest(M) or _relative_curvature(M) > 1e-9:
+            return False
+        # A Hessian may also be singular because the weights are, and then the plan is not unique.
+        growth = matrices.largest(prediction.states) / matrices.largest(prediction.states[:2])
+        return growth > 1e4 or _relative_curvature(self._R + self._R_rate) > 1e-9
 
-
-def _steady_state(A: Array, B: Array) -> Array:
-    """The matrix that takes a reference for the state to ``(z*, u*)``."""
-    identity = np.eye(len(A))
-    return np.vstack([identity, np.linalg.pinv(B, rcond=1e-12) @ (identity - A)])
-
-
-def _steady_output(A: Array, B: Array, output: Array, Q: Array) -> Array:
-    """The matrix that takes a reference for the `output` to ``(z*, u*)``."""
-    from scipy.linalg import null_space, orth
-
-    at_rest = null_space(np.hstack([A - np.eye(len(A)), B]))
-    # Gains within rounding of 0, as of a plant with a zero at 1, must not be inverted.
-    gain = output @ at_rest
-    gain[np.abs(gain) <= 1e-12 * np.abs(output).max(axis=1, keepdims=True, initial=0.0)] = 0.0
-    steady, reachable = at_rest @ np.linalg.pinv(gain, rcond=1e-12), orth(gain, rcond=1e-12)
-    if reachable.shape[1] in (0, len(Q)):
-        return steady
-    # Not every reference can be met, so Q decides which outputs give way.
-    missed = np.eye(len(Q)) - reachable @ reachable.T
-    weights, axes = np.linalg.eigh(reachable.T @ Q @ reachable)
-    felt = weights > 1e-12 * np.abs(Q).max()
-    ways = reachable @ axes[:, felt]
-    return steady + steady @ (ways / weights[felt]) @ ways.T @ Q @ missed
+    def _constraints(self, prediction: _Prediction, sets: dict[str, StageSets], soft: bool) -> Stages:
+        n, N, starts = len(self._z), self._horizon, set(self._starts.tolist())
+        stages = Stages(prediction.labels, self._z.shape[1] - 1)
+        quantities = {
+            "input": prediction.inputs[:-1],
+            "rate": prediction.rates,
+            "state": prediction.states[1:],
+            "output": prediction.outputs[1:],
+            "terminal": prediction.offsets[-1:, :n],
+        }
+        for kind, quantity in quantities.items():
+            each, joint, eased = sets[kind].each, sets[kind].joint, soft and kind not in ("input", "rate")
+            if kind == "output":
+                stages.constrain(kind, -1, self._output_region, prediction.outputs[0], eased, past=True)
+            for k, of in enumerate(each):
+                # While a move is held, its rate is 0 and it needs checking only against a new set.
+                if kind == "input" and (k in starts or of is not each[k - 1]):
+                    stages.bound(kind, k, self._placed(of), quantity[k])
+                elif kind != "input" and (k in starts or kind != "rate"):
+                    stages.constrain(kind, k, self._placed(of), quantity[k], eased)
+            if joint:
+                stages.constrain((kind, "joint"), 0, self._placed(joint), np.concatenate(quantity), eased)
+        if prediction.gaps is not None:
+            zero = region(n, equalities=Rows(np.eye(n), np.zeros(n)))
+            for k in range(N):
+                stages.constrain("model", k, zero, prediction.gaps[k])
+        return stages

@@ -1,7 +1,7 @@
 """Condensing: the costs and constraints of each stage, written in terms of the whole plan.
 
-Each predicted quantity is linear in the plan x and the parameter p, and is stored as the matrix that
-multiplies ``(x, p)``. An array of such matrices has the stage as its first axis.
+Each predicted quantity is affine in the plan x and the parameter p, and is stored as the matrix that
+multiplies ``(x, p, 1)``. An array of such matrices has the stage as its first axis.
 """
 
 from collections.abc import Hashable, Sequence
@@ -15,9 +15,8 @@ from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, LimitError
 from .._geometry import Geometry
-from .._sets import Set, checked_set, is_asymmetric
-from .._standard_form import NonlinearConstraint, Region, Rows, region
-from .._vi import VI, Affine
+from .._sets import Set, agreed, checked_set, is_asymmetric
+from .._standard_form import NonlinearConstraint, Region, Rows, check_bounds, region
 
 _MOST_ENTRIES = 1e8
 
@@ -35,14 +34,98 @@ def weight(value: Any, name: str, size: int, *, definite: bool = True) -> Array:
     return (W + W.T) / 2
 
 
-def stage_region(value: Any, name: str, size: int) -> Region:
-    """A user's set for one stage of a quantity with `size` elements."""
-    given = checked_set(value, name)
+def _sized_region(given: Set, name: str, size: int) -> Region:
     if given.size not in (None, size):
         raise ArgumentError(f"{name} has {given.size} elements; give a set of {size}.")
-    if given._parametric:
-        raise ArgumentError(f"{name} depends on a parameter. Give a fixed set, or write the problem as a VI.")
     return given._region(size)
+
+
+def stage_region(value: Any, name: str, size: int) -> Region:
+    """A user's fixed set for one stage of a quantity with `size` elements."""
+    given = checked_set(value, name)
+    if given._parametric:
+        raise ArgumentError(f"{name} depends on a parameter. Give a fixed set; only those of MPC may move.")
+    return _sized_region(given, name, size)
+
+
+class StageSets:
+    """A user's constraints on a quantity: one set, a list with a set for each stage, or a set of all stages.
+
+    Attributes
+    ----------
+    each
+        The region of each stage.
+    joint
+        The rest of a set of all stages, once its bounds have gone to `each`; or None.
+    given
+        The user's sets.
+    """
+
+    def __init__(self, value: Any, name: str, size: int, horizon: int) -> None:
+        self.joint: Region | None = None
+        if isinstance(value, list | tuple) and any(isinstance(part, Set) for part in value):
+            if len(value) != horizon:
+                raise ArgumentError(f"{name} lists {len(value)} sets; give one for each of {horizon} stages.")
+            self.given = [checked_set(part, f"{name}[{k}]") for k, part in enumerate(value)]
+            self.each = [_sized_region(part, f"{name}[{k}]", size) for k, part in enumerate(self.given)]
+            return
+        self.given = [given := checked_set(value, name)]
+        if given.size in (None, size):
+            self.each = [given._region(size)] * horizon
+        elif given.size == size * horizon:
+            whole = given._region(given.size)
+            sides = zip(whole.lower.reshape(horizon, size), whole.upper.reshape(horizon, size), strict=True)
+            self.each = [region(size, lower=lower, upper=upper) for lower, upper in sides]
+            self.joint = None if whole.is_box else _without_bounds(whole)
+        else:
+            stacked = f", or of {size * horizon} for all stages end to end" * (horizon > 1)
+            raise ArgumentError(f"{name} has {given.size} elements; give a set of {size}{stacked}.")
+
+
+def _without_bounds(of: Region) -> Region:
+    free = region(of.size)
+    return replace(of, lower=free.lower, upper=free.upper)
+
+
+def signal_size(owner: str, constraints: Sequence[StageSets]) -> int:
+    """The length of the signal p with which the sets move; 0 if none moves."""
+    moving = [part for sets in constraints for part in sets.given if part._parametric]
+    size = agreed(
+        (part._parameter_size for part in moving), f"{owner}: the sets' parameters differ in length"
+    )
+    if moving and not size:
+        raise ArgumentError(
+            f"{owner}: a set depends on a parameter p of unknown length. To state it, join the set with "
+            "Polyhedron(G, [np.inf], E_g=E), where G and E are one row of zeros as long as x and p."
+        )
+    return size or 0
+
+
+class _PickedParameter(NamedTuple):
+    """A curved constraint whose own parameter is ``selector @ p``."""
+
+    curve: NonlinearConstraint
+    selector: Array
+
+    def g(self, x: Array, p: Any) -> Array:
+        return self.curve.g(x, self.selector @ p)
+
+    def jacobian(self, x: Array, p: Any, count: int) -> Any:
+        return self.curve.jacobian(x, self.selector @ p, count)
+
+
+def in_whole_parameter(of: Region, selector: Array) -> Region:
+    """The same set as a function of the whole parameter, of which `selector` picks the set's own."""
+
+    def rows(given: Rows) -> Rows:
+        return given if given.E is None else given._replace(E=matrices.dense(given.E) @ selector)
+
+    def curve(given: NonlinearConstraint) -> NonlinearConstraint:
+        picked = _PickedParameter(given, selector)
+        return given._replace(g=picked.g, jacobian=picked.jacobian) if given.moves else given
+
+    curves = tuple(map(curve, of.curves))
+    return replace(of, inequalities=rows(of.inequalities), equalities=rows(of.equalities), curves=curves)
 
 
 def check_size(owner: str, horizon: int, rows: int, columns: int) -> None:
@@ -54,18 +137,14 @@ def check_size(owner: str, horizon: int, rows: int, columns: int) -> None:
         )
 
 
-def predict(owner: str, A: Array, B: Array, start: Array, inputs: Array) -> Array:
-    """The states at stages 0 to N, from the state at stage 0 and the inputs at stages 0 to N - 1."""
-    states = np.concatenate([start[None], B @ inputs])
+def predict(A: Array, start: Array, forcing: Array) -> Array | None:
+    """The states of ``z+ = Az + forcing`` at stages 0 to N; None if they outgrow double precision."""
+    states = np.concatenate([start[None], forcing])
     with np.errstate(all="ignore"):
-        for k in range(len(inputs)):
+        for k in range(len(forcing)):
             states[k + 1] += A @ states[k]
-    if not matrices.largest(states) < 1e7 * max(1.0, matrices.largest(states[:2])):
-        raise ArgumentError(
-            f"{owner}: the plant grows so fast over {len(inputs)} stages that rounding would swamp the cost. "
-            "Shorten the horizon, or stabilise the plant with an inner loop."
-        )
-    return states
+    # The cost squares them, so a growth of 1e7 leaves two digits.
+    return states if matrices.largest(states) < 1e7 * max(1.0, matrices.largest(states[:2])) else None
 
 
 def gram(quantities: Array, W: Array) -> Array:
@@ -79,9 +158,13 @@ def squares(values: Array, W: Array) -> float:
     return float(((values @ W) * values).sum())
 
 
-def worst_violation(of: Region, points: Array) -> float:
-    """The largest violation of a fixed set by the rows of `points`."""
-    return max(map(Geometry.fixed(of).violation, points), default=0.0)
+def worst_violation(of: Region, points: Array, parameters: Array | None = None) -> float:
+    """The largest violation of a set by the rows of `points`. A set that moves needs their `parameters`."""
+    geometry, worst = Geometry(of), 0.0
+    for k, point in enumerate(points):
+        geometry.move(None if parameters is None else parameters[k])
+        worst = max(geometry.violation(point), worst)
+    return worst
 
 
 def successors(labels: Sequence[Label]) -> np.ndarray:
@@ -92,24 +175,25 @@ def successors(labels: Sequence[Label]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _StageConstraint:
-    """A curved constraint on ``Tx + Ep``, less the slacks ``Sx``."""
+    """A curved constraint on ``Tx + Ep + offset``, less the slacks ``Sx``."""
 
     curve: NonlinearConstraint
     T: Array
     E: Array
+    offset: Array
     S: Array
 
     def g(self, x: Array, p: Array | None) -> Array:
-        return self.curve.g(self._point(x, p), None) - self.S @ x
+        return self.curve.g(self._point(x, p), p) - self.S @ x
 
     def jacobian(self, x: Array, p: Array | None, count: int) -> Array:
-        return self.curve.jacobian(self._point(x, p), None, count) @ self.T - self.S
+        return self.curve.jacobian(self._point(x, p), p, count) @ self.T - self.S
 
     def _point(self, x: Array, p: Array | None) -> Array:
-        return self.T @ x if p is None else self.T @ x + self.E @ p
+        return self.T @ x + (self.offset if p is None else self.E @ p + self.offset)
 
 
-class _Assembled(Set):
+class PlanSet(Set):
     """The constraints of all stages."""
 
     def __init__(self, whole: Region, parameters: int) -> None:
@@ -124,17 +208,16 @@ class _Assembled(Set):
 
 
 class _StageRows(NamedTuple):
-    """The rows of one stage: ``T (x, p) <= c``, or the curve of ``T (x, p)``."""
+    """The rows of one stage: ``T (x, p, 1) <= 0``, or the curve of ``T (x, p, 1)``."""
 
     T: Array
-    c: Array
     labels: list[Label]
     soft: bool = False
     curve: NonlinearConstraint | None = None
 
 
 class Stages:
-    """Collects the constraints on a plan whose inputs have these `labels`. Slacks follow the inputs."""
+    """Collects the constraints on a plan whose elements have these `labels`. Slacks follow them."""
 
     def __init__(self, labels: list[Label], parameters: int) -> None:
         self.labels, self.parameters = labels, parameters
@@ -143,63 +226,67 @@ class Stages:
         self._equalities: list[_StageRows] = []
         self._curves: list[_StageRows] = []
 
-    def bound(self, kind: Hashable, of: Region, inputs: Array) -> None:
-        """`constrain` for the inputs themselves, whose bounds stay bounds."""
-        elements = inputs.argmax(axis=-1)
-        self._lower[elements] = np.maximum(self._lower[elements], of.lower)
-        self._upper[elements] = np.minimum(self._upper[elements], of.upper)
+    def bound(self, kind: Hashable, stage: int, of: Region, elements: Array) -> None:
+        """`constrain` for elements of the plan itself, whose bounds stay bounds."""
+        at = elements.argmax(axis=-1)
+        self._lower[at] = np.maximum(self._lower[at], of.lower)
+        self._upper[at] = np.minimum(self._upper[at], of.upper)
+        check_bounds(self._lower[at], self._upper[at], f"The {kind} set of a move held to stage {stage}")
         if not of.is_box:
-            free = region(of.size)
-            self.constrain(kind, replace(of, lower=free.lower, upper=free.upper), inputs)
+            self.constrain(kind, stage, _without_bounds(of), elements)
 
     def constrain(
-        self, kind: Hashable, of: Region, quantities: Array, *, soft: bool = False, measured: bool = False
+        self, kind: Hashable, stage: int, of: Region, quantity: Array, soft: bool = False, past: bool = False
     ) -> None:
-        """Keep a quantity in a set at each stage. If `measured`, skip stage 0's rows that no input moves."""
-        equal = of.equalities
-        parts = [of.bound_rows, of.inequalities] + [equal, Rows(-equal.A, -equal.c)] * soft
-        G, c = (
-            np.vstack([matrices.dense(rows.A) for rows in parts]),
-            np.concatenate([rows.c for rows in parts]),
-        )
-        linear = [(self._rows, G[c < np.inf], c[c < np.inf])]
-        linear += [] if soft else [(self._equalities, matrices.dense(equal.A), equal.c)]
-        with np.errstate(all="ignore"):
-            counts = [curve.g(np.ones(curve.stop - curve.start), None).size for curve in of.curves]
-        for k, quantity in enumerate(quantities if c.size or equal.c.size or of.curves else ()):
-            past = measured and k == 0
-            for groups, A, right in linear:
-                T = A @ quantity
-                kept = np.flatnonzero(T[:, : len(self.labels)].any(axis=1) | (not past))
-                groups.append(_StageRows(T[kept], right[kept], [(kind, k, j) for j in kept.tolist()], soft))
-            for i, (curve, count) in enumerate(zip(of.curves, counts, strict=True)):
-                T = quantity[curve.start : curve.stop]
-                if not past or T[:, : len(self.labels)].any():
-                    labels: list[Label] = [((kind, i), k, j) for j in range(count)]
-                    self._curves.append(_StageRows(T, np.zeros(count), labels, soft, curve))
+        """Keep a quantity in a set. If it is `past`, skip the rows that the plan can no longer change."""
+        n = len(self.labels)
+
+        def over_plan(rows: Rows) -> Array:
+            finite = rows.c < np.inf
+            T = matrices.dense(rows.A)[finite] @ quantity
+            T[:, -1] -= rows.c[finite]
+            if rows.E is not None:
+                T[:, n:-1] -= rows.E[finite]
+            return T
+
+        def add(groups: list[_StageRows], *parts: Array) -> None:
+            T = np.vstack(parts)
+            kept = np.flatnonzero(T[:, :n].any(axis=1) | (not past))
+            groups.append(_StageRows(T[kept], [(kind, stage, j) for j in kept.tolist()], soft))
+
+        equal = over_plan(of.equalities)
+        add(self._rows, over_plan(of.bound_rows), over_plan(of.inequalities), *[equal, -equal] * soft)
+        if not soft:
+            add(self._equalities, equal)
+        for i, curve in enumerate(of.curves):
+            T = quantity[curve.start : curve.stop]
+            if not past or T[:, :n].any():
+                with np.errstate(all="ignore"):
+                    count = curve.g(np.ones(len(T)), np.ones(self.parameters) if curve.moves else None).size
+                self._curves.append(_StageRows(T, [((kind, i), stage, j) for j in range(count)], soft, curve))
 
     @property
     def slacks(self) -> list[Label]:
         """The labels of the soft rows."""
         return [label for group in self._rows + self._curves if group.soft for label in group.labels]
 
-    def assemble(self, slack_unit: float) -> tuple[Region, list[Label], list[Label]]:
+    def assemble(self, slack_unit: float) -> tuple[PlanSet, list[Label], list[Label]]:
         """The set, and the labels of the plan and the multipliers. Slacks are in units of `slack_unit`."""
         n, slacks = len(self.labels), self.slacks
         size, column = n + len(slacks), {label: n + i for i, label in enumerate(slacks)}
 
-        def split(group: _StageRows) -> tuple[Array, Array, Array]:
-            T, S = np.zeros((len(group.T), size)), np.zeros((group.c.size, size))
+        def split(group: _StageRows) -> tuple[Array, Array, Array, Array]:
+            T, S = np.zeros((len(group.T), size)), np.zeros((len(group.labels), size))
             T[:, :n] = group.T[:, :n]
             for row, label in enumerate(group.labels if group.soft else ()):
                 S[row, column[label]] = slack_unit
-            return T, group.T[:, n:], S
+            return T, group.T[:, n:-1], group.T[:, -1], S
 
         def stacked(groups: list[_StageRows]) -> Rows:
-            if not any(group.c.size for group in groups):
+            if not any(group.labels for group in groups):
                 return Rows(np.zeros((0, size)), np.zeros(0))
-            T, E, S = (np.vstack(parts) for parts in zip(*map(split, groups), strict=True))
-            return Rows(T - S, np.concatenate([group.c for group in groups]), -E if E.any() else None)
+            T, E, offset, S = (np.concatenate(parts) for parts in zip(*map(split, groups), strict=True))
+            return Rows(T - S, -offset, -E if E.any() else None)
 
         curves = [_StageConstraint(group.curve, *split(group)) for group in self._curves if group.curve]
         whole = region(
@@ -209,7 +296,8 @@ class Stages:
             inequalities=stacked(self._rows),
             equalities=stacked(self._equalities),
             curves=tuple(
-                NonlinearConstraint(curve.g, curve.jacobian, 0, size, bool(curve.E.any())) for curve in curves
+                NonlinearConstraint(c.g, c.jacobian, 0, size, c.curve.moves or bool(c.E.any()))
+                for c in curves
             ),
         )
         plan = self.labels + slacks
@@ -220,39 +308,4 @@ class Stages:
         ]
         rows += [label for group in self._rows + self._curves for label in group.labels]
         rows += [(("=", kind), k, j) for group in self._equalities for kind, k, j in group.labels]
-        return whole, plan, rows
-
-
-class HorizonProblem(VI):
-    """A problem whose unknown is a plan, and which knows how `RecedingHorizon` is to use it.
-
-    The parameter is the signals of ``_ports`` end to end, and then the previous input if it `_recalls` one.
-    """
-
-    _ports: dict[str, int]
-    _input_region: Region
-    _recalls = False
-    _period: float | None = None
-
-    def _pose(self, operator: Array, stages: Stages, first: Array, soft: float | None = None) -> None:
-        """Become the VI whose F for the inputs is `operator`, and whose slacks s cost ``soft * (s + s²)``."""
-        # In these units the slacks have a curvature of 1, so that a heavy penalty makes no flow stiff.
-        root = np.sqrt(soft or 1.0)
-        whole, plan, rows = stages.assemble(1 / root)
-        n = len(operator)
-        M, q, E = np.eye(whole.size), np.full(whole.size, root / 2), np.zeros((whole.size, stages.parameters))
-        M[:n, :n], q[:n], E[:n] = operator[:, :n], 0.0, operator[:, n:]
-        VI.__init__(self, Affine(M, q, E), _Assembled(whole, stages.parameters))
-        self._first, self._shift, self._multiplier_shift = (
-            first.argmax(axis=-1),
-            successors(plan),
-            successors(rows),
-        )
-
-    def _closed_loop_cost(self, parameters: Array, inputs: Array) -> float:
-        """The sum of the stage cost over a run, from the parameter and the input at each tick."""
-        raise NotImplementedError
-
-    def _state_violation(self, parameters: Array, inputs: Array) -> float:
-        """The worst violation of the constraints on states and outputs in such a run."""
-        raise NotImplementedError
+        return PlanSet(whole, self.parameters), plan, rows

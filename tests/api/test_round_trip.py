@@ -27,6 +27,14 @@ QP = p.QP(
     sparse.csc_array(np.diag([1.0, 2.0])), [1, -1], p.Polyhedron(sparse.csr_matrix([[1.0, 1]]), [1]), E=E
 )
 MPC = p.MPC(LAG, period=0.1, Q=[1, 2], R=0.1, Qf="riccati", horizon=3, input_set=p.Box(-1, 1))
+SCHEDULED = MPC.replace(
+    control_horizon=[1, 2],
+    input_set=[p.Box(-1, 1), None, p.Box(0, 2)],
+    operating_point=ct.OperatingPoint(np.array([0.25, 0.0]), np.array([0.5])),
+)
+ANYTIME = p.AnytimeMPC(
+    LAG, period=0.1, Q=1, R=1, horizon=3, input_set=p.Box(-1, 1), disturbance_set=p.Box(-1e-3, 1e-3)
+)
 GAME = p.LQGame(0.9 * E, [E[:, :1], E[:, 1:]], Q=E, R=[1, 9], horizon=2, input_sets=[None, p.Box(0, np.inf)])
 
 
@@ -86,6 +94,8 @@ SAMPLES = [
     b.RateLimiter(1.0),
     solving(s.SafeFlow(MPC), t_f=0.3),
     solving(s.SafeFlow(GAME), t_f=np.inf, warm_start="cold"),
+    solving(s.Exact(SCHEDULED)),
+    solving(s.ActiveSet(ANYTIME), steps=1),
     solving(s.ADMM(QP), steps=20_000),
     solving(s.ActiveSet(QP), steps=2),
     solving(s.Safeguarded(s.ADMM(QP)), steps=2),
