@@ -16,7 +16,7 @@ from ._plant import clock_of
 from ._signal_routing import picking
 
 
-def _covariance(value: Any, name: str, size: int, *, definite: bool = False) -> Array:
+def checked_covariance(value: Any, name: str, size: int, *, definite: bool = False) -> Array:
     """A checked covariance matrix, from a matrix, its diagonal or a number."""
     matrix = checks.square(value, name, size)
     # Test the correlation matrix, so that variances of very different sizes do not look singular.
@@ -31,7 +31,18 @@ def _covariance(value: Any, name: str, size: int, *, definite: bool = False) -> 
     return (matrix + matrix.T) / 2
 
 
-def _corrected(t: float, x: Array, u: Array, p: tuple) -> Array:
+def steady_covariance(A: Array, C: Array, Q: Array, R: Array) -> Array | None:
+    """The limit of the predicted covariance, from the Riccati equation. None if there is no limit."""
+    from scipy.linalg import solve_discrete_are
+
+    try:
+        unit = np.abs(R).max()
+        return unit * solve_discrete_are(A.T, C.T, Q / unit, R / unit)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+
+
+def measurement_update(t: float, x: Array, u: Array, p: tuple) -> Array:
     """The measurement update. ``u`` is whitened to unit covariance, so its elements apply one at a time."""
     c = p[0]
     n = c.shape[1]
@@ -50,7 +61,7 @@ def _corrected(t: float, x: Array, u: Array, p: tuple) -> Array:
     return after
 
 
-def _predicted(t: float, x: Array, u: Array, p: tuple) -> Array:
+def time_update(t: float, x: Array, u: Array, p: tuple) -> Array:
     """The time update. ``u`` holds the corrected covariance, then the predicted estimate."""
     a, q = p
     n = len(a)
@@ -110,27 +121,24 @@ class KalmanFilter(Block):
             clock = clock_of(sys, period, sys.nstates, "KalmanFilter")
         assert model
         self._model, n = model, sys.nstates
-        self._q = _covariance(Q, "KalmanFilter: Q", n)
-        self._r = _covariance(R, "KalmanFilter: R", sys.noutputs, definite=True)
+        self._q = checked_covariance(Q, "KalmanFilter: Q", n)
+        self._r = checked_covariance(R, "KalmanFilter: R", sys.noutputs, definite=True)
         self._steady = P0 is None
-        self._prior = self._steady_covariance() if P0 is None else _covariance(P0, "KalmanFilter: P0", n)
+        self._prior = (
+            self._steady_covariance() if P0 is None else checked_covariance(P0, "KalmanFilter: P0", n)
+        )
         inputs = {port: width for port, width in (("u", sys.ninputs), ("measurement", sys.noutputs)) if width}
         super().__init__(inputs=inputs, outputs={"y": n, "variance": n})
         self._x0, self._clock = checks.vector(x0, "KalmanFilter: x0", n), clock
 
     def _steady_covariance(self) -> Array:
-        from scipy.linalg import solve_discrete_are
-
-        try:
-            unit = np.abs(self._r).max()
-            return unit * solve_discrete_are(
-                self._model[0].T, self._model[2].T, self._q / unit, self._r / unit
-            )
-        except (np.linalg.LinAlgError, ValueError):
+        prior = steady_covariance(self._model[0], self._model[2], self._q, self._r)
+        if prior is None:
             raise ArgumentError(
                 "KalmanFilter: there is no steady-state gain, as a mode that does not decay is unseen in the "
                 "measurement or free of noise. Change the model or Q, or give P0= for a time-varying filter."
-            ) from None
+            )
+        return prior
 
     def _inputs_times(self, **coefficients: Any) -> dict[str, Any]:
         return {port: value for port, value in coefficients.items() if port != "u" or port in self._inputs}
@@ -150,12 +158,14 @@ class KalmanFilter(Block):
         return Equations(
             [
                 Output("white", Linear(self._inputs_times(measurement=white, u=-white @ d)), "ticks"),
-                Output(["y", "covariance"], Rule(_corrected, ["white"], (white @ c,)), "ticks", start),
+                Output(
+                    ["y", "covariance"], Rule(measurement_update, ["white"], (white @ c,)), "ticks", start
+                ),
                 Output("variance", Linear({"covariance": picking(np.arange(n) * (n + 1), n * n)})),
                 Output("next", prediction, "ticks"),
             ],
             z0=start,
             hidden={"white": len(c), "covariance": n * n, "next": n},
             clock=self._clock,
-            update=Rule(_predicted, ["covariance", "next"], (a, self._q)),
+            update=Rule(time_update, ["covariance", "next"], (a, self._q)),
         )

@@ -14,18 +14,26 @@ UNDEFINED = (ArithmeticError, ValueError)
 
 # Stencils, each as (relative step, offsets in steps, weights). The first that gives finite values is used,
 # so the one-sided ones serve at the edge of the function's domain.
-_ACCURATE = (
-    (2e-4, (-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12)),
-    (2e-6, (0, 1, 2), (-1.5, 2.0, -0.5)),
-    (-2e-6, (0, 1, 2), (-1.5, 2.0, -0.5)),
-)
+_ONE_SIDED = ((2e-6, (0, 1, 2), (-1.5, 2.0, -0.5)), (-2e-6, (0, 1, 2), (-1.5, 2.0, -0.5)))
+_BY_ORDER = {
+    2: ((2e-6, (-1, 1), (-0.5, 0.5)), *_ONE_SIDED),
+    4: ((2e-4, (-2, -1, 1, 2), (1 / 12, -2 / 3, 2 / 3, -1 / 12)), *_ONE_SIDED),
+}
 _ROUGH = ((1e-6, (0, 1), (-1.0, 1.0)), (-1e-6, (0, 1), (-1.0, 1.0)))
 
 
 def jacobian(
-    function: Callable[[Array], Any], x: Array, *, rough: bool = False, columns: range | None = None
+    function: Callable[[Array], Any],
+    x: Array,
+    *,
+    rough: bool = False,
+    order: int = 4,
+    columns: range | None = None,
 ) -> Array:
-    """The Jacobian at `x`, or some of its columns: to about 12 digits, or if `rough` to 6, 4 times sooner."""
+    """The Jacobian at `x`, or some of its columns.
+
+    A column takes four calls for about 12 digits, two for 10 digits at `order` 2, or one for 6 if `rough`.
+    """
     centre = np.atleast_1d(function(x))
 
     if not np.isfinite(centre).all():
@@ -42,13 +50,20 @@ def jacobian(
     found = []
     with np.errstate(all="ignore"):
         for i in range(x.size) if columns is None else columns:
-            for relative, offsets, weights in _ROUGH if rough else _ACCURATE:
+            for relative, offsets, weights in _ROUGH if rough else _BY_ORDER[order]:
                 h = (x[i] + relative * max(1.0, abs(x[i]))) - x[i]
                 column = sum(w * shifted(i, k * h) for k, w in zip(offsets, weights, strict=True)) / h
                 if np.isfinite(column).all():
                     break
             found.append(column)
     return np.column_stack(found)
+
+
+def hessian(function: Callable[[Array], Any], x: Array, variables: int) -> Array:
+    """The Hessian of a scalar function in the first `variables` elements of `x`, to about 5 digits."""
+    columns = range(variables)
+    H = jacobian(lambda point: jacobian(function, point, order=2, columns=columns)[0], x, columns=columns)
+    return (H + H.T) / 2
 
 
 def forward_jacobian(function: Callable[[Array], Array], x: Array, value: Array, step: float) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics import matrices
+from ..numerics.autodiff.on_demand import OnDemandJacobian
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
@@ -23,6 +24,7 @@ class UserFunction:
             function, name, f"of ({arguments}) or ({arguments}, p)"
         )
         self.name = name
+        self.derivative = OnDemandJacobian()
         count = arguments.count(",") + 1
         self.parametric = not checks.takes(function, count)
         if self.parametric and not checks.takes(function, count + 1):
@@ -52,11 +54,16 @@ class UserFunction:
         return result.astype(float, copy=False)
 
     def vector(self, p: Array | None, *parts: Array, size: int | None = None) -> Array:
-        """The result as a fresh 1-D array."""
-        result = self._numbers(self._call(parts, p)).reshape(-1)
+        """The result as a fresh 1-D array. Given symbols, as while it is traced, it returns symbols."""
+        value = self._call(parts, p)
+        result = (np.asarray(value, object) if parts[0].dtype == object else self._numbers(value)).reshape(-1)
         if size is not None and result.size != size:
             raise ShapeError(f"{self.name} returned {result.size} numbers; it must return {size}.")
         return result
+
+    def jacobian(self, p: Array | None, x: Array, size: int | None = None) -> Array:
+        """The Jacobian in x: exact if the function can be traced, and otherwise by finite differences."""
+        return self.derivative(lambda x, p: self.vector(p, x, size=size), x, p if self.parametric else None)
 
     def matrix(self, p: Array | None, x: Array, shape: tuple[int, int]) -> matrices.Matrix:
         """The result as a dense or sparse matrix."""

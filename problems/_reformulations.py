@@ -49,7 +49,8 @@ class Minimization(_GradientVI):
     C : Set, optional
         The constraints.
     gradient : callable, optional
-        The gradient in x. By default it is found by finite differences.
+        The gradient in x. By default it is exact if the ``nonlinear`` extra is installed and the cost can be
+        traced, which calls it once with symbols in place of numbers. Otherwise it is finite differences.
     size : int, optional
         The number of unknowns, if C does not fix it.
 
@@ -74,7 +75,12 @@ class Minimization(_GradientVI):
         self._pose([self._cost, self._given], C, size)
 
     def _gradient(self, x: Array, p: Array | None) -> Array:
-        return _own_gradient(self._cost, self._given, x, p, range(x.size))
+        return self._given.vector(p, x, size=x.size) if self._given else self._cost.jacobian(p, x, size=1)[0]
+
+    @property
+    def derivatives(self) -> dict[str, str]:
+        """For "cost", how its gradient is found: "given", "exact", or "finite differences" and the reason."""
+        return {"cost": "given" if self._given else self._cost.derivative.method}
 
 
 class QP(VI):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics import finite_differences, matrices
+from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..runtime import checks
 from ..runtime.checks import Array
@@ -300,12 +300,15 @@ class Ellipsoid(Set):
 class Constraints(Set):
     """``g(x) <= 0``, for a smooth g whose elements are convex.
 
+    In a `NonlinearMPC`, and for `solvers.SQP`, they need not be convex.
+
     Parameters
     ----------
     g : callable
         ``g(x)`` or ``g(x, p)``, which returns a number or a vector.
     jacobian : callable, optional
-        Its Jacobian, dense or sparse, with a row per constraint. Finite differences stand in for it.
+        Its Jacobian, dense or sparse, with a row per constraint. By default g is traced, as the cost of a
+        `Minimization` is.
 
     Examples
     --------
@@ -325,7 +328,7 @@ class Constraints(Set):
 
     def _jacobian(self, x: Array, p: Array | None, count: int) -> Matrix:
         if self._derivative is None:
-            return finite_differences.jacobian(lambda point: self._g(point, p), x)
+            return self._function.jacobian(p, x)
         return self._derivative.matrix(p, x, (count, x.size))
 
     def _region(self, size: int) -> Region:

@@ -1,0 +1,1 @@
+"""Derivatives of users' functions: exact ones through CasADi, or else finite differences."""

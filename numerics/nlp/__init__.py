@@ -1,0 +1,1 @@
+"""Steps for smooth nonlinear programs that need not be convex: sequential quadratic programming."""
