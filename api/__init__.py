@@ -22,6 +22,7 @@ from .runtime.errors import (
 )
 from .studies._analysis.linearize import linearize, open_loop
 from .studies._analysis.operating_point import OperatingPoint, operating_point
+from .studies._explore import explore
 
 __all__ = [
     "AlgebraicLoopError",
@@ -45,6 +46,7 @@ __all__ = [
     "ZenoError",
     "blocks",
     "compare",
+    "explore",
     "linearize",
     "load",
     "open_loop",

@@ -85,10 +85,7 @@ def _end(diagram: Diagram, address: Address, prefix: str, output: bool) -> str:
     texts = [str(address)]
     if not isinstance(address.pick, str):
         path = address.port.split(".")[:-1]
-        owner: Any = diagram
-        for name in path:
-            owner = getattr(owner, "_blocks", {}).get(name)
-        labels = getattr(owner, "_output_labels" if output else "_input_labels", {})
+        labels = getattr(diagram._owner(address.port), "_output_labels" if output else "_input_labels", {})
         texts = [".".join([*path, label]) for label, (_, pick) in labels.items() if pick == address.pick]
     for text in texts:
         with contextlib.suppress(WiringError):

@@ -1,17 +1,21 @@
 """The block library."""
 
-from . import _captions  # noqa: F401  (it registers what drawings show)
+from . import _captions, _inputs  # noqa: F401  (they register what drawings show, and what inputs= takes)
 from ._continuous import ODE, Delay, Integrator
 from ._discontinuities.backlash import Backlash
 from ._discontinuities.contact import Friction, HardStop
+from ._discontinuities.logic import Logic
+from ._discontinuities.lookup_2d import Lookup2D
 from ._discontinuities.piecewise_linear import DeadZone, Lookup, Max, Min, Saturation
 from ._discontinuities.pwm import PWM
 from ._discontinuities.rate_limiter import RateLimiter
+from ._discontinuities.state_machine import StateMachine
 from ._discontinuities.switching import Comparator, Quantizer, Relay, Sign, Switch
 from ._discrete import ZOH, DifferenceEquation, FirstOrderHold, TriggeredSample, UnitDelay
 from ._fmu.block import FMU
 from ._kalman import KalmanFilter
 from ._maths import Function, Gain, Product, Sum
+from ._observer import Observer
 from ._optimisation.flow import Flow
 from ._optimisation.receding_horizon import RecedingHorizon
 from ._optimisation.safety_filter import SafetyFilter
@@ -48,12 +52,15 @@ __all__ = [
     "HardStop",
     "Integrator",
     "KalmanFilter",
+    "Logic",
     "Lookup",
+    "Lookup2D",
     "LossyChannel",
     "Max",
     "Min",
     "Mux",
     "Noise",
+    "Observer",
     "Plant",
     "Product",
     "Pulse",
@@ -68,6 +75,7 @@ __all__ = [
     "Sign",
     "Sine",
     "Source",
+    "StateMachine",
     "Step",
     "Stop",
     "Sum",

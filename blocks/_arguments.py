@@ -1,6 +1,8 @@
 """Arguments that many blocks take alike."""
 
-from collections.abc import Callable
+import copy
+import dis
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,8 @@ import numpy as np
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
+from ..runtime.introspection import ignores
+from ..runtime.jit import functions_in
 
 ANY_WIDTH = "n"
 MOST_PORTS = 10_000
@@ -82,6 +86,38 @@ def like(vector: Array) -> dict[str, Any]:
     """The ports ``u`` and ``y`` of a block that acts on each element."""
     width = width_of(vector)
     return {"inputs": {"u": width}, "outputs": {"y": width}}
+
+
+def copied_params(params: Any, owner: str) -> dict[str, Any]:
+    """A user's dict of parameters, or an empty one for None, safe from later changes to the original."""
+    if not isinstance(params, Mapping | None):
+        raise ArgumentError(f'{owner}: params must be a dict such as {{"m": 2.0}}; got {params!r:.60}.')
+    return copy.deepcopy(dict(params or {}))
+
+
+def keys_read(function: Any) -> set[str]:
+    """The keys that `function`, and those that it calls, use as ``d["key"]`` or ``d.get("key")``."""
+    keys = set()
+    for inner in functions_in(getattr(function, "__func__", function)):
+        steps = list(dis.get_instructions(inner))
+        for before, step, after in zip(steps, steps[1:], steps[2:], strict=False):
+            is_text = step.opname == "LOAD_CONST" and isinstance(step.argval, str)
+            if is_text and (
+                before.argval == "get" or after.opname == "BINARY_SUBSCR" or after.argrepr == "[]"
+            ):
+                keys.add(step.argval)
+    return keys
+
+
+def with_params(function: Callable[..., Any], params: Any) -> Callable[..., Any]:
+    """A function of ``(t, x, u, params)``, as one of ``(t, x, u)``."""
+    # Numba cannot compile a dict, so pass None to a function that never reads its parameters.
+    given = None if ignores(function, 3) else params
+
+    def call(t: float, x: Array, u: Array) -> Any:
+        return function(t, x, u, given)
+
+    return call
 
 
 def probe(function: Callable[[float], Array], form: str) -> int:

@@ -10,11 +10,14 @@ import numpy as np
 from ..diagrams._model.block import Block
 from ..diagrams._model.caption import Caption, caption, output_limits, quotient, stated_feedthrough
 from ._continuous import ODE, Delay, Integrator
+from ._discontinuities.logic import Logic
 from ._discontinuities.piecewise_linear import DeadZone, Saturation
+from ._discontinuities.state_machine import StateMachine
 from ._discontinuities.switching import Comparator, Quantizer, Relay
 from ._discrete import ZOH, UnitDelay
 from ._fmu.block import FMU
 from ._maths import Function, Gain, Product, Sum
+from ._observer import Observer
 from ._optimisation.flow import Flow
 from ._optimisation.receding_horizon import RecedingHorizon
 from ._optimisation.safety_filter import SafetyFilter
@@ -91,10 +94,18 @@ def _solver(solver: Any, t_f: Any = math.inf, steps: int | None = None, **_: Any
     return Caption([type(solver.problem).__name__, ", ".join(method)])
 
 
-def _pid(kp: Any, ki: Any, kd: Any, lower: Any, upper: Any, **_: Any) -> Caption:
+def _pid(block: PID, kp: Any, ki: Any, kd: Any, lower: Any, upper: Any, **_: Any) -> Caption:
+    lag = block._filter_time()
+    derivative = ["D from rate"] * block._measured_rate if lag is None else [f"D filter: τ = {_numbers(lag)}"]
     terms = {letter: gain for letter, gain in zip("PID", (kp, ki, kd), strict=True) if np.any(gain)}
     gains = ", ".join(f"k{letter.lower()} = {_numbers(gain)}" for letter, gain in terms.items())
-    return Caption(["".join(terms) or "PID", gains, *_limits(lower, upper)])
+    return Caption(["".join(terms) or "PID", gains, *derivative, *_limits(lower, upper)])
+
+
+def _state_machine(states: Any, **_: Any) -> Caption:
+    names = list(states)
+    shown = ", ".join(names) if len(names) <= _MOST_ELEMENTS else f"{len(names)} states"
+    return Caption(["state machine", shown], summary=f"StateMachine: {shown}")
 
 
 def _product(signs: str) -> Caption:
@@ -132,9 +143,10 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
     Function: lambda fn, **_: Caption([_call(fn, "f", "u")], passive=True),
     Gain: lambda k, **_: Caption([_numbers(k)], "gain", passive=True),
     Integrator: lambda lower, upper, **_: Caption(_limits(lower, upper), fraction=("1", "s")),
+    Logic: lambda operator, **_: Caption([operator.upper()]),
+    Observer: lambda **_: Caption(["observer", "model + L·residual"], estimator=True),
     LossyChannel: lambda loss, **_: Caption(["channel", f"loss {_numbers(loss)}"], passive=True),
     ODE: lambda f, **_: Caption([f"ẋ = {_call(f, 'f', 't, x, u')}"]),
-    PID: _pid,
     Product: _product,
     Pulse: lambda period, **_: Caption([f"period {_numbers(period)}"], icon=_PULSES),
     Quantizer: lambda step, **_: Caption([f"step {_numbers(step)}"], icon=_STAIRS, passive=True),
@@ -144,6 +156,7 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
     Saturation: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_CLIP, passive=True),
     Sine: lambda omega, **_: Caption([f"ω = {_numbers(omega)}"], icon=_WAVE),
     Source: lambda fn, **_: Caption([_call(fn, "f", "t")]),
+    StateMachine: _state_machine,
     Step: _step,
     Sum: lambda signs, **_: Caption(["Σ"], "sum", signs=signs),
     UnitDelay: lambda samples, **_: Caption([f"z⁻{str(samples).translate(_RAISED)}"], passive=True),
@@ -154,10 +167,11 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
 @caption.register
 def _(block: Block) -> Caption:
     # A user's subclass has arguments and a meaning of its own, so the class must match exactly.
+    if type(block) is PID:
+        return _pid(block, **block._values_by_name())
     if type(block) not in _FACES:
         return Caption([type(block).__name__])
-    defaults = {name: parameter.default for name, parameter in block._parameters().items()}
-    return _FACES[type(block)](**defaults | block._arguments)
+    return _FACES[type(block)](**block._values_by_name())
 
 
 @stated_feedthrough.register
@@ -167,7 +181,7 @@ def _(block: RecedingHorizon | SafetyFilter) -> bool:
 
 @output_limits.register
 def _(block: Saturation | PID | Integrator) -> tuple[Any, Any] | None:
-    if type(block) not in _FACES:
+    if type(block) not in (Saturation, PID, Integrator):
         return None
     return block._arguments.get("lower", -math.inf), block._arguments.get("upper", math.inf)
 

@@ -11,7 +11,7 @@ from ..diagrams._model.equations import Equations, Guard, Linear, Output, Rule, 
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
-from ._arguments import elementwise, like, limits, spread, width_of
+from ._arguments import copied_params, elementwise, like, limits, spread, width_of, with_params
 from ._discontinuities.guards import edge_direction, on_edge
 
 
@@ -136,6 +136,9 @@ class ODE(Block):
         The width of ``u``. With 0 the block has no input, and ``u`` is empty.
     events : list of Event
         State events, with resets or stops.
+    params : dict, optional
+        If given, `f` is called as ``f(t, x, u, params)``, as in python-control. `Diagram.replace`, sweeps and
+        `Simulation.set_parameter` reach each by name, as in ``"car.params.m"``.
 
     Examples
     --------
@@ -145,9 +148,23 @@ class ODE(Block):
     _input_hint = " Or give the ODE inputs=, the width of its u: 0 for none."
 
     def __init__(
-        self, f: Callable[..., Any], x0: ArrayLike, inputs: int = 1, *, events: Sequence[Event] = ()
+        self,
+        f: Callable[..., Any],
+        x0: ArrayLike,
+        inputs: int = 1,
+        *,
+        events: Sequence[Event] = (),
+        params: Mapping[str, Any] | None = None,
     ) -> None:
-        self._f = checks.function_of(f, "ODE: f", "t", "x", "u")
+        if params is None:
+            if callable(f) and checks.takes(f, 4) and not checks.takes(f, 3):
+                raise ArgumentError(
+                    "ODE: f takes (t, x, u, params), but there is no params=. Give it a dict."
+                )
+            self._f = checks.function_of(f, "ODE: f", "t", "x", "u")
+        else:
+            checks.function_of(f, "ODE: f, with params=,", "t", "x", "u", "params")
+            self._f = with_params(f, copied_params(params, "ODE"))
         (start,) = elementwise("ODE", x0=x0)
         super().__init__(
             inputs=checks.count(inputs, "ODE: inputs", 0), outputs=start.size, x0=start, events=events

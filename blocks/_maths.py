@@ -37,6 +37,10 @@ class Gain(Block):
             super().__init__(inputs=self._k.shape[1], outputs=self._k.shape[0])
         else:
             super().__init__(**like(*elementwise("Gain", k=k)))
+        if self._k.ndim == 1 and self._k.size > 1:
+            flat = f"is a flat vector, so it scales {self._k.size} elements one by one"
+            self._input_hint = f" The Gain's k {flat}. To spread one input, give a column: [[k1], [k2]]."
+            self._output_hint = f"Its k {flat}. For their weighted sum, give a row: Gain([[k1, k2]])."
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         return Equations([Output("y", Linear({"u": self._k}))])
@@ -66,6 +70,8 @@ class Sum(Block):
     >>> Sum("+-")
     Sum(signs='+-')
     """
+
+    _second_wire_hint = 'For one more input, give the Sum one more sign, as in Sum("+-+").'
 
     def __init__(self, signs: str) -> None:
         self._signs = _signs(signs, "Sum", "+-")

@@ -70,7 +70,9 @@ class PID(Block):
     kp, ki, kd : array_like
         The gains. From the standard form, ``ki = kp / Ti`` and ``kd = kp Td``.
     filter_time : array_like, optional
-        By default ``Td / 10``. With a `period` and the backward rule, 0 gives a plain difference.
+        By default ``Td / 10``, which the repr and drawings show. The filter adds a pole that a design for an
+        ideal derivative leaves out: shorten it, or use `measured_rate`.
+        With a `period` and the backward rule, 0 gives a plain difference.
     lower, upper : array_like
         The limits of ``y``.
     tracking_time : array_like, optional
@@ -86,11 +88,16 @@ class PID(Block):
         The integral term ``i`` at the start, in the units of ``y``.
     filter_x0 : array_like or "steady"
         The input of the derivative before the start. ``"steady"`` takes the first one, which avoids a kick.
+    measured_rate : bool
+        Adds the input ``rate``, for the measurement's rate of change, as from a tachometer or an observer.
+        The derivative term is then ``-kd rate``, with no filter.
 
     Examples
     --------
     >>> PID(kp=2.0, ki=1.0, lower=-5.0, upper=5.0)
     PID(kp=2.0, ki=1.0, lower=-5.0, upper=5.0)
+    >>> PID(kp=2.0, kd=1.0)
+    PID(kp=2.0, kd=1.0, filter_time=0.05)
     """
 
     def __init__(
@@ -109,6 +116,7 @@ class PID(Block):
         method: str = "backward",
         x0: ArrayLike = 0.0,
         filter_x0: ArrayLike | str = 0.0,
+        measured_rate: bool = False,
     ) -> None:
         clock = None if period is None else make_clock("PID", period, offset)
         self._period = clock.period if clock else 0.0
@@ -123,16 +131,40 @@ class PID(Block):
             "PID", **finite, tracking_time=tracking, lower=lower, upper=upper, infinite=True
         )
         self._gains, self._starts, self._bounds = values[:3], values[3:], limits("PID", low, high)
+        self._measured_rate = checks.flag(measured_rate, "PID: measured_rate")
+        if measured_rate and filter_time is not None:
+            raise ArgumentError("PID: with measured_rate=True there is no filter. Leave filter_time out.")
         self._lag = self._filter(None if filter_time is None else lag)
         self._unwinding = self._anti_windup(None if tracking_time is None else unwinding)
         # The weight of each input in the proportional, integral and derivative terms.
         self._weights = {"u": (1.0, 1.0, 1.0)}
         if weights is not None:
             b, c = checks.vector(weights, "PID: weights", 2)
+            if measured_rate and c:
+                raise ArgumentError(
+                    "PID: a measured rate knows nothing of the reference. Make the second weight 0."
+                )
             self._weights = {"reference": (b, 1.0, c), "measurement": (-1.0, -1.0, -1.0)}
         width = width_of(low)
-        super().__init__(inputs=dict.fromkeys(self._weights, width), outputs={"y": width, "integral": width})
+        inputs = [*self._weights, *["rate"] * self._measured_rate]
+        super().__init__(inputs=dict.fromkeys(inputs, width), outputs={"y": width, "integral": width})
         self._clock = clock
+
+    def _filter_time(self) -> Array | None:
+        """The time constant of the derivative's filter, given or by default. None if there is no filter."""
+        filtered = self._filtered_gain() != 0
+        return np.where(filtered, self._lag - self._lead, 0.0) if filtered.any() else None
+
+    def _filtered_gain(self) -> Array:
+        return self._gains[2] * (not self._measured_rate)
+
+    def __repr__(self) -> str:
+        text, lag = super().__repr__(), self._filter_time()
+        if lag is None or self._arguments.get("filter_time") is not None or type(self) is not PID:
+            return text
+        shown = [float(f"{time:.6g}") for time in lag]
+        given = text.removesuffix(")").replace(", filter_time=None", "")
+        return f"{given}, filter_time={shown if lag.size > 1 else shown[0]})"
 
     def _over_kp(self, gain: Array, wanted: np.ndarray, argument: str) -> Array:
         """``|gain / kp|`` where it is `wanted` for the default of an `argument`, and 0 elsewhere."""
@@ -143,7 +175,7 @@ class PID(Block):
 
     def _filter(self, lag: Array | None) -> Array:
         """The time constant of the derivative's filter, plus what the discrete rule adds."""
-        kd = self._gains[2]
+        kd = self._filtered_gain()
         if lag is None:
             lag = self._over_kp(kd, kd != 0, "filter_time") / 10
         least = max(0.0, self._period / 2 - self._lead)
@@ -171,13 +203,16 @@ class PID(Block):
         kp, ki, kd, i0, f0, lag, unwinding = spread(
             n, *self._gains, *self._starts, self._lag, self._unwinding
         )
+        measured = {"rate": -kd} if self._measured_rate else {}
+        kd = kd * (not self._measured_rate)
         # The states are the integrals and then the filters, of those elements that have them.
         one = np.eye(n)
         integral, filtered = one[(ki != 0) | (i0 != 0)], one[kd != 0]
         to_integral = np.vstack([integral, 0 * filtered])
         to_filter = np.vstack([0 * integral, filtered])
         demand = Linear(
-            {port: b * kp + a * self._lead * ki + c * kd / lag for port, (b, a, c) in self._weights.items()},
+            {port: b * kp + a * self._lead * ki + c * kd / lag for port, (b, a, c) in self._weights.items()}
+            | measured,
             to_integral.T - (to_filter * kd / lag).T,
         )
         rates = {

@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +14,8 @@ from ..numerics.instants import rational
 from ..numerics.state_space import equivalent_state, feedthrough, labels, matrices
 from ..runtime import checks
 from ..runtime.checks import Array
-from ..runtime.errors import ArgumentError
-from ..runtime.introspection import ignores
+from ..runtime.errors import ArgumentError, suggest
+from ._arguments import copied_params, keys_read, with_params
 
 
 class Plant(Block):
@@ -36,6 +36,9 @@ class Plant(Block):
         The period of a discrete system that has none (``dt=True``).
     y0 : array_like, optional
         Start a linear system as if it had been held at this output: with no input, ``y`` begins there.
+    params : dict, optional
+        Values that replace a nonlinear system's own. `Diagram.replace`, sweeps and
+        `Simulation.set_parameter` reach each parameter by name, as in ``"car.params.m"``.
 
     Examples
     --------
@@ -50,15 +53,21 @@ class Plant(Block):
         period: float | None = None,
         *,
         y0: ArrayLike | None = None,
+        params: Mapping[str, Any] | None = None,
     ) -> None:
         import control
 
         self._matrices = matrices(sys, "Plant")
         self._system = sys if self._matrices else copy.copy(sys)
+        if self._matrices and params is not None:
+            raise ArgumentError(
+                "Plant: params is for a nonlinear system. Change a linear one's A, B, C or D, or its num "
+                "or den."
+            )
         if self._matrices:
             size, (outputs, inputs) = len(self._matrices[0]), self._matrices[3].shape
         else:
-            self._params = copy.deepcopy(sys.params)
+            self._params = {**copy.deepcopy(sys.params), **copied_params(params, "Plant")}
             size, inputs = sys.nstates, sys.ninputs
             outputs = size if sys.noutputs is None and sys.outfcn is None else sys.noutputs
             if size is None and x0 is not None and not isinstance(x0, str):
@@ -95,7 +104,7 @@ class Plant(Block):
         self._output_labels = {**self._state_labels, **labels("y", sys.output_labels or [])}
 
     def _with(self, changes: Mapping[str, Any]) -> Self:
-        """Reaches the polynomials or the matrices of a linear system too."""
+        """Reaches a nonlinear system's parameters too, and a linear one's polynomials or matrices."""
         import control
 
         system = changes.get("sys", self._arguments.get("sys"))
@@ -116,7 +125,22 @@ class Plant(Block):
                 raise ArgumentError(
                     f"Plant: that does not fit the system ({error}). Replace the whole block."
                 ) from None
+        if params := {
+            key.removeprefix("params."): own.pop(key) for key in list(own) if key.startswith("params.")
+        }:
+            given = copied_params(own.get("params", self._arguments.get("params")), "Plant")
+            if isinstance(system, control.NonlinearIOSystem) and not isinstance(system, control.LTI):
+                known = sorted({*map(str, given), *_parameter_names(system)})
+                for name in params.keys() - known:
+                    raise ArgumentError(
+                        f"Plant: the system has no parameter {name!r}. {suggest(name, known)} "
+                        f"Declare any other in ct.nlsys(..., params=)."
+                    )
+            own["params"] = given | params
         return super()._with(own)
+
+    def _values_by_name(self) -> dict[str, Any]:
+        return super()._values_by_name() | ({} if self._matrices else {"params": self._params})
 
     def _state_from(self, earlier: Block, state: Array) -> Array:
         """A transfer function's states depend on its coefficients, so keep its output continuous instead."""
@@ -160,7 +184,7 @@ class Plant(Block):
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         when: Any = "ticks" if self._clock else "always"
-        dynamics, output = self._linear_rules() if self._matrices else self._nonlinear_rules()
+        dynamics, output = self._rules()
         rules = {"y": output, "x": Linear(state=1.0)}
         outputs = [Output(port, rules[port], when) for port in self._outputs]
         start = Linear({"u": self._steady_gain()}) if self._steady and self._size and self._inputs else None
@@ -168,8 +192,10 @@ class Plant(Block):
             return Equations(outputs, z0=self._x0, clock=self._clock, update=dynamics, start=start)
         return Equations(outputs, x0=self._x0, derivative=dynamics, start=start, state_scales=self._gains)
 
-    def _linear_rules(self) -> tuple[AnyRule, AnyRule]:
-        assert self._matrices
+    def _rules(self) -> tuple[AnyRule, AnyRule]:
+        """The rules of the dynamics and of the output."""
+        if not self._matrices:
+            return self._nonlinear_rules()
         a, b, c, d = self._matrices
         return Linear(dict.fromkeys(self._inputs, b), a), Linear(dict.fromkeys(self._inputs, d), c)
 
@@ -181,28 +207,26 @@ class Plant(Block):
             # Evaluating one writes parameters into its parts, so each run needs its own.
             system = copy.deepcopy(system)
             dynamics, output = (
-                _with_params(system.dynamics, self._params),
-                _with_params(system.output, self._params),
+                with_params(system.dynamics, self._params),
+                with_params(system.output, self._params),
             )
         else:
-            dynamics = _with_params(system.updfcn, self._params)
+            dynamics = with_params(system.updfcn, self._params)
             if system.outfcn is None:
                 return UserRule(dynamics, reads=reads), Linear(
                     state=np.eye(system.noutputs or self._size, self._size)
                 )
-            output = _with_params(system.outfcn, self._params)
+            output = with_params(system.outfcn, self._params)
         direct = not reads or feedthrough(system).any()
         return UserRule(dynamics, reads=reads), UserRule(output, reads=reads if direct else [system.ninputs])
 
 
-def _with_params(function: Callable[..., Any], params: Any) -> Callable[..., Any]:
-    # Numba cannot compile a dict, so pass None to a function that never reads its parameters.
-    given = None if ignores(function, 3) else params
-
-    def call(t: float, x: Array, u: Array) -> Any:
-        return function(t, x, u, given)
-
-    return call
+def _parameter_names(system: Any) -> set[str]:
+    """The parameters that a system declares, or that its functions read, as by ``params.get("m", 1)``."""
+    names = set(map(str, system.params))
+    for part in getattr(system, "syslist", ()):
+        names |= _parameter_names(part)
+    return names.union(*(keys_read(function) for function in (system.updfcn, system.outfcn)))
 
 
 def clock_of(system: Any, period: float | None, size: int, owner: str) -> Any:

@@ -109,6 +109,7 @@ class Noise(Block):
             self._mean,
             normal,
         )
+        self._random_key = self._p[3:5]
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         # At every instant, so that a run that starts between ticks has its sample too.
@@ -164,6 +165,7 @@ class LossyChannel(Block):
         super().__init__(inputs={"u": width}, outputs={"y": width, "received": 1})
         self._clock = make_clock("LossyChannel", period, offset)
         self._p = *_stream(self._clock, seed, "LossyChannel"), fraction(loss, "LossyChannel: loss")
+        self._random_key = self._p[3:5]
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         initial = np.resize(self._initial, widths["y"])

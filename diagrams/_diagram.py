@@ -58,7 +58,8 @@ class Diagram(Wiring):
         step: float | None = None,
         max_step: float | None = None,
         record: str | Sequence[str] | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        at: Any = None,
         progress: bool | None = None,
         max_ticks: float = MAX_TICKS,
         max_values: float = MAX_VALUES,
@@ -88,7 +89,11 @@ class Diagram(Wiring):
         record : list of str, optional
             The ports to record. By default, every output.
         inputs : dict, optional
-            Constant values for the inputs that this diagram exports.
+            For each input that this diagram exports: a constant, a function of time, a source block, or a
+            pair ``(times, values)``, which is joined by straight lines as in a `Table`.
+        at : OperatingPoint, optional
+            Start from this point of `operating_point`, with its states, modes and inputs. `inputs` overrides
+            the inputs.
         progress : bool, optional
             Whether long runs show a progress bar. By default, in terminals and notebooks only.
         max_ticks, max_values, max_depth, max_blocks

@@ -23,6 +23,7 @@ from ..runtime.signatures import strict
 from ._engines.driver import Driver
 from ._engines.settings import Settings
 from ._engines.state_transfer import transfer_state
+from ._model.block import Block, as_source
 from ._model.equations import Equations
 from ._model.limits import MAX_BLOCKS, MAX_DEPTH, MAX_TICKS, MAX_VALUES
 from ._model.netlist import Netlist
@@ -67,7 +68,8 @@ class Simulation:
         step: float | None = None,
         max_step: float | None = None,
         record: str | Sequence[str] | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        at: Any = None,
         progress: bool | None = None,
         max_ticks: float = MAX_TICKS,
         max_values: float = MAX_VALUES,
@@ -80,22 +82,35 @@ class Simulation:
         if not isinstance(inputs, Mapping | None):
             raise ArgumentError(f'inputs must be a dict such as {{"r": 1.0}}; got {inputs!r:.60}.')
         self._settings, self._diagram = Settings(**options), diagram.copy()
+        # OperatingPoint is defined in a layer above this one, so it is known by what it holds.
+        if at is not None and not hasattr(at, "_moment"):
+            raise ArgumentError(f"at must come from sf.operating_point; got {at!r:.60}.")
+        self._initial_point = None if at is None else at._moment.values
+        given = {name: v for name, v in getattr(at, "inputs", {}).items() if name in diagram._inputs}
+        given |= {self._external(name): value for name, value in (inputs or {}).items()}
+        self._sources = {name: source for name, v in given.items() if (source := _source_of(name, v))}
         values = {
-            self._external(name): checks.array(v, f"the input {name}") for name, v in (inputs or {}).items()
+            name: checks.array(v, f"the input {name}")
+            for name, v in given.items()
+            if name not in self._sources
         }
         self._input_widths = {name: value.size for name, value in values.items() if value.size > 1}
-        self._unset = set(diagram._inputs)
+        self._unset = diagram._inputs.keys() - self._sources
         self._t = self._settings.t_start
         self._status = "finished"
         self._earlier_events: list[Occurrence] = []
         self._driver = self._new_driver(self._diagram, {})
         self._closed = False
+        _warn_of_shared_seeds(self._driver.plan.netlist)
         for name, value in values.items():
             self.set_input(name, value.item() if value.size == 1 else value)
 
     def _new_driver(self, diagram: Wiring, reuse: Mapping[str, Equations]) -> Driver:
         with collecting_rarely():
             netlist = Netlist(diagram, self._settings.max_depth, self._settings.max_blocks)
+            netlist.initial_point = self._initial_point
+            for name, source in self._sources.items():
+                netlist.feed(name, source)
             driver = Driver(netlist, self._settings, self._input_widths, self._t, reuse)
         for equations in driver.plan.equations.values():
             if equations.set_rtol:
@@ -199,7 +214,11 @@ class Simulation:
     def set_input(self, name: str, value: ArrayLike) -> None:
         """Give the external input `name` a new `value`, held from now on."""
         self._check_usable()
-        run, indices = self._driver.arrays, self._driver.plan.layout.ports[self._external(name)]
+        if self._external(name) in self._sources:
+            raise ArgumentError(
+                f"the input {name} was given as a function of time. To set it, start it at a constant."
+            )
+        run, indices = self._driver.arrays, self._driver.plan.layout.ports[name]
         run.interpreter.memory[indices] = checks.vector(value, f"the input {name}", len(indices))
         self._unset.discard(name)
         if run.registers.phase == R.DISCRETE_UPDATE:
@@ -220,11 +239,13 @@ class Simulation:
         kept = {
             path: old.plan.equations[path]
             for path, block in old.plan.netlist.blocks.items()
-            if blocks.get(path) is block
+            if blocks.get(path) is block or block in self._sources.values()
         }
         try:
             if begun and str(name).endswith(".x0"):
                 raise ArgumentError("It only sets the start, and the run has begun. Start a new one.")
+            if self._initial_point and str(name).endswith(".x0"):
+                raise ArgumentError("It only sets the start, which at= has already set.")
             if begun and any(e.fork for path, e in old.plan.equations.items() if path not in kept):
                 raise ArgumentError(
                     "The block keeps a state of its own, which would be lost. Start a new run."
@@ -243,7 +264,7 @@ class Simulation:
         except BaseException:
             new.plan.close(sparing=old.plan.equations)
             raise
-        for name in diagram._inputs:
+        for name in new.plan.netlist.externals:
             new.arrays.interpreter.memory[new.plan.layout.ports[name]] = old.arrays.interpreter.memory[
                 old.plan.layout.ports[name]
             ]
@@ -320,6 +341,26 @@ class Simulation:
 
     def __repr__(self) -> str:
         return f"<Simulation of {self._diagram.name!r} at t = {self._t:g}>"
+
+
+def _warn_of_shared_seeds(netlist: Netlist) -> None:
+    users: dict[Any, list[str]] = {}
+    for path, block in netlist.blocks.items():
+        if block._random_key is not None:
+            users.setdefault(block._random_key, []).append(path)
+    for first, second, *_ in (paths for paths in users.values() if len(paths) > 1):
+        warn(
+            f"{first} and {second} have the same seed, so they draw the same random numbers. Give each its "
+            f"own "
+            f"seed=. For one signal in two places, wire one block to both."
+        )
+
+
+def _source_of(name: str, value: Any) -> Block | None:
+    try:
+        return as_source(value)
+    except ArgumentError as error:
+        raise ArgumentError(f"cannot use the value of the input {name}. {error}") from None
 
 
 def _other_names(netlist: Netlist, signals: dict[str, list[int]]) -> dict[str, list[int]]:

@@ -15,14 +15,15 @@ DOCS = Path(__file__).parent
 
 # The pages of blocks.
 FAMILIES = {
-    "Plants": "Plant ODE FMU",
+    "Plants": "Plant ODE FMU Observer",
     "Solvers": "RecedingHorizon Flow SafetyFilter",
     "Sources": "Constant Step Ramp Sine Chirp Pulse Clock Table Noise Source",
-    "Maths": "Gain Sum Product Min Max Lookup Function Mux Demux Selector",
+    "Maths": "Gain Sum Product Min Max Lookup Lookup2D Function Mux Demux Selector",
     "Continuous": "Integrator Derivative PID Delay",
     "Nonlinear": "Saturation DeadZone Sign Relay Comparator Switch Quantizer RateLimiter Backlash "
     "Friction HardStop PWM",
     "Discrete": "ZOH FirstOrderHold UnitDelay DifferenceEquation TriggeredSample LossyChannel KalmanFilter",
+    "Logic and modes": "StateMachine Logic",
     "Endings": "Stop Assert",
 }
 

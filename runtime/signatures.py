@@ -116,17 +116,28 @@ class Recipe:
                 named.update(named.pop(name, {}))
         return cls(*leading, **named)
 
+    def _values_by_name(self) -> dict[str, Any]:
+        """The present value of each argument of the constructor, given or not."""
+        defaults = {name: parameter.default for name, parameter in self._parameters().items()}
+        return defaults | getattr(self, "_arguments", {})
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments of the constructor changed, as in ``solver.replace(alpha=2)``."""
         return self._from_arguments({**getattr(self, "_arguments", {}), **changes})
 
     def _with(self, changes: Mapping[str, Any]) -> Self:
-        """`replace` through nested objects, as in ``block._with({"solver.alpha": 2})``."""
+        """`replace` through nested objects and dicts, as in ``block._with({"solver.alpha": 2})``."""
         arguments = {}
         for head, inner_changes in by_head(changes).items():
             inner = inner_changes.pop("", self._arguments.get(head))
+            if inner_changes and isinstance(inner, Mapping):
+                for key in inner_changes.keys() - inner.keys():
+                    raise ArgumentError(
+                        f"{type(self).__name__}: {head} has no {key!r}. {suggest(key, map(str, inner))}"
+                    )
+                inner, inner_changes = {**inner, **inner_changes}, {}
             if inner_changes and not isinstance(inner, Recipe):
-                nested = [key for key, item in self._arguments.items() if isinstance(item, Recipe)]
+                nested = [key for key, item in self._arguments.items() if isinstance(item, Recipe | Mapping)]
                 raise ArgumentError(
                     f"{type(self).__name__} has no part {head!r} with parameters. {suggest(head, nested)}"
                 )

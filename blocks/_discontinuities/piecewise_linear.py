@@ -203,6 +203,25 @@ def _leaving_segment(t: float, x: Array, u: Array, p: tuple) -> Array:
     return past
 
 
+def table_points(points: ArrayLike, name: str) -> Array:
+    """The inputs at which a table has values, from a user's argument."""
+    inputs = checks.vector(points, name)
+    if inputs.size < 2 or (np.diff(inputs) <= 0).any():
+        raise ArgumentError(
+            f"{name} must be two or more numbers, each above the one before. Sort the table, "
+            f"and make a jump with a Switch."
+        )
+    return inputs
+
+
+def table_corners(port: str, segment: str, width: int, points: Array) -> tuple[Output, Guard]:
+    """The output `segment`, which says between which `points` an input lies, and the guard that ends it."""
+    return (
+        Output(segment, Rule(_segments, [port], (points,)), "instants"),
+        Guard(Rule(_leaving_segment, [segment, port], (points,)), 2 * width, "kink", name="point"),
+    )
+
+
 class Lookup(Block):
     """``y = f(u)`` for each element, where ``f`` joins the pairs of a table by straight lines.
 
@@ -221,30 +240,16 @@ class Lookup(Block):
     """
 
     def __init__(self, points: ArrayLike, values: ArrayLike, *, extrapolate: bool = False) -> None:
-        inputs = checks.vector(points, "Lookup: points")
-        if inputs.size < 2 or (np.diff(inputs) <= 0).any():
-            raise ArgumentError(
-                "Lookup: points must be two or more numbers, each above the one before. Sort the table, "
-                "and make a jump with a Switch."
-            )
+        inputs = table_points(points, "Lookup: points")
         outputs = checks.vector(values, "Lookup: values", inputs.size)
         ends: dict = {"mode": "edge" if checks.flag(extrapolate, "Lookup: extrapolate") else "constant"}
         self._p = inputs, outputs, np.pad(np.diff(outputs) / np.diff(inputs), 1, **ends)
         super().__init__(inputs={"u": ANY_WIDTH}, outputs={"y": ANY_WIDTH})
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
+        segment, guard = table_corners("u", "segment", widths["u"], self._p[0])
         return Equations(
-            [
-                Output("y", Rule(_looked_up, ["u"], self._p)),
-                Output("segment", Rule(_segments, ["u"], self._p[:1]), "instants"),
-            ],
+            [Output("y", Rule(_looked_up, ["u"], self._p)), segment],
             hidden={"segment": widths["u"]},
-            guards=[
-                Guard(
-                    Rule(_leaving_segment, ["segment", "u"], self._p[:1]),
-                    2 * widths["u"],
-                    "kink",
-                    name="point",
-                )
-            ],
+            guards=[guard],
         )

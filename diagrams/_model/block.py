@@ -127,6 +127,9 @@ class Block(Recipe):
     _state_labels: Mapping[str, tuple[str, tuple[int, ...]]] = {}  # kept even if an output has the same name
     _mode_names: Mapping[str, Sequence[str]] = {}  # for an output that numbers modes from 0, their names
     _input_hint = ""  # advice added to an error about an input that is unwired or has the wrong width
+    _output_hint = ""  # the whole error's advice, if an output is too wide for an input of width 1
+    _second_wire_hint = "To feed it both signals, add them with a Sum."
+    _random_key: tuple | None = None  # blocks with equal keys draw the same random numbers
 
     def __init__(
         self,
@@ -253,4 +256,10 @@ def _ports(given: int | Mapping[str, Width], default: str, name: str) -> dict[st
 @functools.singledispatch
 def as_block(value: Any) -> Block | None:
     """The block that stands for a foreign object in `Diagram.add`, or None. The library registers these."""
+    return None
+
+
+@functools.singledispatch
+def as_source(value: Any) -> Block | None:
+    """The block that plays a value in ``inputs=``, or None for a constant. The library registers these."""
     return None

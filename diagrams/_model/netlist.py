@@ -1,5 +1,8 @@
 """A diagram flattened: its blocks by path, and the wires into every input."""
 
+from collections.abc import Mapping
+
+from ...runtime.checks import Array
 from ...runtime.errors import LimitError, WiringError
 from .block import Block, input_hint
 from .limits import MAX_BLOCKS, MAX_DEPTH
@@ -18,7 +21,9 @@ class Netlist:
     drivers
         The wires into each input of a leaf, and into each port of a subsystem.
     externals
-        The inputs of the outermost diagram.
+        The inputs of the outermost diagram, but for those that a source feeds.
+    initial_point
+        The values of an operating point to start from, or None to start from the blocks' own initial states.
     outputs
         Every output port, of subsystems too, in the order of adding.
     names
@@ -34,6 +39,7 @@ class Netlist:
         self.outputs = list(diagram._outputs)
         self.names = {name: Address(name) for name in (*diagram._inputs, *diagram._outputs)}
         self.hidden: dict[str, str] = {}
+        self.initial_point: Mapping[tuple[str, str], Array] | None = None
         leaves: dict[str, Block] = {}
         wires = list(diagram._wires)
         pending = list(reversed(diagram._blocks.items()))
@@ -50,6 +56,16 @@ class Netlist:
                 leaves[path] = block
         self.blocks = dict(sorted(leaves.items()))
         self._attach(wires)
+
+    def feed(self, external: str, source: Block) -> None:
+        """Drive an input of the outermost diagram by the first output of a `source` block."""
+        # The brackets keep the path apart from any name that a user can give a block.
+        path = f"inputs[{external!r}]"
+        self.blocks[path] = source
+        self.drivers[external] = [Wire(Address(f"{path}.{next(iter(source._outputs))}"), Address(external))]
+        self.names[path] = self.drivers[external][0].source
+        self.externals.remove(external)
+        self.outputs.append(external)
 
     def _declare(self, path: str, block: Block | Wiring) -> None:
         for port in (*block._inputs, *block._outputs):

@@ -32,6 +32,12 @@ def element_names(block: Any, port: str) -> dict[int, str]:
     return {elements[0]: label for label, elements in found if len(elements) == 1}
 
 
+def state_names(block: Any) -> dict[int, str]:
+    """The name of each of a block's states that has one."""
+    labels = getattr(block, "_state_labels", {})
+    return {elements[0]: label for label, (_, elements) in labels.items() if len(elements) == 1}
+
+
 def hidden_labels(block: Any) -> dict[str, str]:
     """For each port that hides a different signal of the same name, the spelling that reaches the signal."""
     widths, hidden = {**block._inputs, **block._outputs}, {}

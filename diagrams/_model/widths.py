@@ -4,10 +4,8 @@ from collections import deque
 from collections.abc import Mapping
 
 from ...runtime.errors import ArgumentError, WiringError
-from .block import input_hint
 from .netlist import Netlist
-from .ports import mismatch
-from .wiring import Wire
+from .wiring import Wire, width_error
 
 
 def infer_widths(netlist: Netlist, given: Mapping[str, int]) -> dict[str, int]:
@@ -35,6 +33,7 @@ class _Inference:
     def __init__(self, netlist: Netlist) -> None:
         self.netlist = netlist
         self.widths: dict[str, int] = {}
+        self.origins: dict[str, str] = {}  # for each port, the port whose width it took
         self.fresh: deque[str] = deque()
         self.alike: dict[str, list[str]] = {}
         self.derived: set[str] = set()
@@ -61,10 +60,10 @@ class _Inference:
             if not block._inputs:
                 self.derive(path)
 
-    def settle(self, port: str, width: int) -> None:
+    def settle(self, port: str, width: int, neighbour: str = "") -> None:
         # A block's ports of equal width are set together, so any conflict is reported on a wire.
         for name in self.alike.get(port, [port]):
-            self.widths[name] = width
+            self.widths[name], self.origins[name] = width, self.origins.get(neighbour, port)
             self.fresh.append(name)
 
     def guess(self, port: str) -> None:
@@ -95,13 +94,13 @@ class _Inference:
     def follow(self, wire: Wire) -> None:
         source, target = (end.width(self.widths.get(end.port)) for end in wire)
         if source and target and source != target:
-            raise mismatch(
-                wire.source, source, wire.target, target, input_hint(self.netlist.blocks, wire.target.port)
-            )
+            wide = wire.source if source > target else wire.target
+            origin = "" if wide.pick else self.origins.get(wide.port, "")
+            raise width_error(self.netlist.blocks, wire, source, target, origin)
         if source and not target and not wire.target.pick:
-            self.settle(wire.target.port, source)
+            self.settle(wire.target.port, source, "" if wire.source.pick else wire.source.port)
         if target and not source and not wire.source.pick:
-            self.settle(wire.source.port, target)
+            self.settle(wire.source.port, target, "" if wire.target.pick else wire.target.port)
 
     def derive(self, path: str) -> None:
         block = self.netlist.blocks.get(path)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
+from ...runtime import checks
 from ...runtime.errors import ArgumentError, WiringError, suggest
 from ...runtime.signatures import by_head, strict
 from .block import Block, Width, as_block, check_name, input_hint
@@ -26,6 +27,10 @@ class Handle(str):
 class Wire(NamedTuple):
     source: Address
     target: Address
+
+
+_End = tuple[Address, int | None]
+"""One end of a wire that is to be made, and its width if that is known yet."""
 
 
 class Wiring:
@@ -58,7 +63,10 @@ class Wiring:
         """
         name = str(check_name(name, "a block"))
         if name in self._blocks:
-            raise WiringError(f"{self.name!r} already has a block named {name!r}. Choose another name.")
+            raise WiringError(
+                f"{self.name!r} already has a block named {name!r}. Choose another name, or remove() it "
+                f"first. In a notebook, make the Diagram in the cell that adds its blocks."
+            )
         self._blocks[name] = self._admit(name, block)
         return Handle(name)
 
@@ -88,8 +96,50 @@ class Wiring:
 
     @strict
     def connect(self, source: str, target: str) -> None:
-        """Wire the output `source` to the input `target`. An output may feed many inputs."""
+        """Wire the output `source` to the input `target`. An output may feed many inputs.
+
+        Making a wire that is already there changes nothing, so a notebook's cell can be run again.
+        """
         self._wire([(self._locate(source, output=True), self._locate(target, output=False))])
+
+    @strict
+    def disconnect(self, source: str, target: str | None = None) -> None:
+        """Take out the wire from `source` to `target`. Given only an input, take out every wire into it."""
+        start = None if target is None else self._locate(source, output=True)[0]
+        end = self._locate(source if target is None else target, output=False)[0]
+        feeding = self._drivers.get(end.port, [])
+        gone = [
+            wire
+            for wire in feeding
+            if (not end.pick or self._same(wire.target, end))
+            and (start is None or self._same(wire.source, start) or start == Address(wire.source.port))
+        ]
+        if not gone:
+            present = "; ".join(f"{wire.source} to {wire.target}" for wire in feeding[:6])
+            raise WiringError(
+                f"there is no wire {f'from {start} ' if start else ''}to {end}. "
+                + (f"The wires there are: {present}." if feeding else "Nothing is wired to it.")
+            )
+        self._unwire(gone)
+
+    @strict
+    def remove(self, name: str) -> None:
+        """Take out the block or exported port `name`, its wires, and any exported output that it feeds."""
+        checks.choice(name, "remove: name", [*self._blocks, *self._inputs, *self._outputs])
+        is_block = self._blocks.pop(name, None) is not None
+        if not is_block:
+            (self._inputs if name in self._inputs else self._outputs).pop(name)
+
+        def touches(end: Address) -> bool:
+            return end.port.startswith(f"{name}.") if is_block else end.port == name
+
+        self._unwire([wire for wire in self._wires if touches(wire.source) or touches(wire.target)])
+        self._outputs = {port: width for port, width in self._outputs.items() if port in self._drivers}
+
+    def _unwire(self, gone: Sequence[Wire]) -> None:
+        self._wires, self._drivers = [wire for wire in self._wires if wire not in gone], {}
+        for wire in self._wires:
+            self._drivers.setdefault(wire.target.port, []).append(wire)
 
     @strict
     def chain(self, *names: str) -> None:
@@ -113,42 +163,77 @@ class Wiring:
         `connect` and `export_output` can then use `name` as a source. When the diagram is run by itself,
         the input is external and takes its value from ``inputs=``.
         """
-        name = self._new_port(name)
-        self._wire([((Address(name), None), self._locate(target, output=False)) for target in targets])
+        pairs = [((Address(str(name)), None), self._locate(target, output=False)) for target in targets]
+        name = self._new_port(name, pairs)
+        self._wire(pairs)
         self._inputs[name] = name
 
     @strict
     def export_output(self, name: str, source: str) -> None:
         """Give the diagram an output `name` that carries the inner signal `source`."""
-        name = self._new_port(name)
-        self._wire([(self._locate(source, output=True), (Address(name), None))])
+        pairs = [(self._locate(source, output=True), (Address(str(name)), None))]
+        name = self._new_port(name, pairs)
+        self._wire(pairs)
         self._outputs[name] = name
 
-    def _new_port(self, name: str) -> str:
-        if check_name(name, "a port") in self._inputs or name in self._outputs:
+    def _new_port(self, name: str, pairs: Sequence[tuple[_End, _End]]) -> str:
+        """A checked name for an exported port. One may be exported again with the same wires."""
+        repeated = bool(pairs) and all(self._has(Wire(source[0], target[0])) for source, target in pairs)
+        if (check_name(name, "a port") in self._inputs or name in self._outputs) and not repeated:
             raise WiringError(f"{self.name!r} already exports a port named {name!r}. Choose another name.")
         return str(name)
 
-    def _wire(self, pairs: Sequence[tuple[tuple[Address, int | None], tuple[Address, int | None]]]) -> None:
+    def _wire(self, pairs: Sequence[tuple[_End, _End]]) -> None:
         """Add all of these wires, or on an error none."""
         wires: list[Wire] = []
         pending: dict[str, list[Wire]] = {}
         for (source, source_width), (target, target_width) in pairs:
-            if source_width and target_width and source_width != target_width:
-                raise mismatch(
-                    source, source_width, target, target_width, input_hint(self._blocks, target.port)
-                )
             wire = Wire(source, target)
+            if source_width and target_width and source_width != target_width:
+                raise width_error(
+                    self._blocks, wire, source_width, target_width, "" if source.pick else source.port
+                )
+            if self._has(wire) or wire in pending.get(target.port, ()):
+                continue
             for other in itertools.chain(self._drivers.get(target.port, ()), pending.get(target.port, ())):
                 if not (other.target.pick and target.pick) or other.target == target:
-                    raise doubly_wired(other, wire)
+                    raise doubly_wired(other, wire, self._second_wire_cure(other, wire, pending))
             wires.append(wire)
             pending.setdefault(target.port, []).append(wire)
         self._wires += wires
         for wire in wires:
             self._drivers.setdefault(wire.target.port, []).append(wire)
 
-    def _locate(self, text: Any, *, output: bool) -> tuple[Address, int | None]:
+    def _owner(self, port: str) -> Any:
+        """The block that has a port, however deep it lies. None for an exported port, or one that is gone."""
+        block: Any = self
+        for name in port.split(".")[:-1]:
+            block = getattr(block, "_blocks", {}).get(name)
+        return None if block is self else block
+
+    def _same(self, first: Address, second: Address) -> bool:
+        """Whether two addresses pick the same elements, as ``"car.speed"`` and ``"car.y[1]"`` may."""
+        if first.port != second.port or first == second:
+            return first == second
+        block = self._owner(first.port)
+        width = {**block._inputs, **block._outputs}.get(first.port.rpartition(".")[2]) if block else None
+        return isinstance(width, int) and first.elements(width) == second.elements(width)
+
+    def _has(self, wire: Wire) -> bool:
+        return any(all(map(self._same, wire, other)) for other in self._drivers.get(wire.target.port, ()))
+
+    def _second_wire_cure(self, first: Wire, second: Wire, pending: Mapping[str, Any]) -> str:
+        """What a user who wires an input twice most likely wants."""
+        block, path = self._owner(second.target.port), second.target.port.rpartition(".")[0]
+        if bool(first.target.pick) != bool(second.target.pick):
+            return "Wire the input either whole or element by element."
+        ports = (f"{path}.{port}" for port in block._inputs)
+        free = [port for port in ports if port not in self._drivers and port not in pending]
+        if free:
+            return f'Did you mean "{free[0]}", which is free?'
+        return getattr(block, "_second_wire_hint", Block._second_wire_hint)
+
+    def _locate(self, text: Any, *, output: bool) -> _End:
         """The address that a user's text means, and its width if that is known yet."""
         if not isinstance(text, str):
             raise ArgumentError(
@@ -209,12 +294,25 @@ class Wiring:
         return twin
 
 
-def doubly_wired(first: Wire, second: Wire) -> WiringError:
+def doubly_wired(first: Wire, second: Wire, cure: str = "Pick elements that do not overlap.") -> WiringError:
     """The error for an input with two sources."""
     return WiringError(
         f"cannot connect {second.source} to {second.target}: {first.target} is already fed by "
-        f"{first.source}. An input takes one wire; add the signals with a Sum."
+        f"{first.source}.\n"
+        f'{cure} To replace the wire, call disconnect("{first.target}") first.'
     )
+
+
+def width_error(blocks: Mapping[str, Any], wire: Wire, source: int, target: int, origin: str) -> WiringError:
+    """The error for a wire whose ends have these widths. The wider one came from the port `origin`."""
+    path, _, port = origin.rpartition(".")
+    hint = getattr(blocks.get(path), "_output_hint", "")
+    if hint and port in blocks[path]._outputs and min(source, target) == 1:
+        return WiringError(
+            f"{path} gives {max(source, target)} values where 1 is needed, so {wire.source} (width {source}) "
+            f"cannot feed {wire.target} (width {target}).\n{hint}"
+        )
+    return mismatch(wire.source, source, wire.target, target, input_hint(blocks, wire.target.port))
 
 
 def _find_port(block: Block | Wiring, path: str, wanted: Address, output: bool) -> Address:

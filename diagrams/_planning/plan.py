@@ -10,6 +10,7 @@ from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, WiringError
 from ...runtime.introspection import ignores
 from .._model.equations import AnyRule, Equations, Guard, Linear, Rule, UserRule
+from .._model.initial_point import equations_at
 from .._model.netlist import Netlist
 from .._model.widths import infer_widths
 from .calls import ALWAYS, Call, ancestors, linear_terms
@@ -65,10 +66,10 @@ class Plan:
 
     def _equations_of(self, path: str) -> Equations:
         block = self.netlist.blocks[path]
+        widths = {port: self.widths[f"{path}.{port}"] for port in (*block._inputs, *block._outputs)}
         try:
-            return block._equations(
-                {port: self.widths[f"{path}.{port}"] for port in (*block._inputs, *block._outputs)}
-            )
+            point = self.netlist.initial_point
+            return block._equations(widths) if point is None else equations_at(path, block, widths, point)
         except ArgumentError as error:
             raise WiringError(f"{path}: {error}") from error.__cause__
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Signals = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 """One axis of a scope: a signal, or a list of them. A dict gives an axis for each of its keys."""
 
-_MOST_DEFAULT_AXES, _MOST_EVENT_NAMES = 12, 20
+MOST_DEFAULT_AXES, _MOST_EVENT_NAMES = 12, 20
 _DASHES = ("-", "--", ":", "-.")
 _BESIDE: dict[str, Any] = {
     "loc": "upper left",
@@ -156,8 +156,8 @@ def _default_panels(results: Sequence[Recorded]) -> tuple[list[_Panel], str]:
     if not distinct:
         raise ArgumentError("there is no signal that every run recorded, so nothing to plot. Check record=.")
     ports = list(distinct.values())
-    note = f" (the first {_MOST_DEFAULT_AXES} of {len(ports)} signals)" * (len(ports) > _MOST_DEFAULT_AXES)
-    return [_Panel(None, [port]) for port in ports[:_MOST_DEFAULT_AXES]], note
+    note = f" (the first {MOST_DEFAULT_AXES} of {len(ports)} signals)" * (len(ports) > MOST_DEFAULT_AXES)
+    return [_Panel(None, [port]) for port in ports[:MOST_DEFAULT_AXES]], note
 
 
 def _traces(label: str, result: Recorded, panel: _Panel) -> list[tuple[str, int]]:

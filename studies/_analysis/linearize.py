@@ -1,12 +1,14 @@
 """Linear models of a diagram, for python-control."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...diagrams import Diagram, Simulation
+from ...diagrams._model.ports import look_up
+from ...diagrams._model.signal_names import PortName, element_names, state_names
 from ...diagrams._planning.calls import ALWAYS, Call
 from ...diagrams._results.step_response import labels_for, signal_list
 from ...numerics.state_space import matrices
@@ -28,6 +30,7 @@ def _snapshot_at(diagram: Diagram, at: Any, tapped: list[str]) -> Snapshot:
     if at is None:
         snapshot = Snapshot(diagram, 0.0, {}, tapped)
         snapshot.start()
+        snapshot.take_transitions(waited=False)
     else:
         if isinstance(at, Simulation):
             at._settle()
@@ -124,15 +127,34 @@ class _Model:
         varies = express(rows, [target], sorted(self._jacobian.continuous)).any()
         return not (varies and express(rows, [self._moves[number] for number in moved], [source]).any())
 
-    def state_names(self) -> list[str]:
-        """Each state's block, and its number among all the states of that block."""
+    def state_names(self, blocks: Mapping[str, Any]) -> list[str]:
+        """Each state's block, and its own name or else its number among all the states of that block."""
         counts: Counter[str] = Counter()
         names = {}
         for state, move in self._jacobian.moves.items():
-            owner = self._jacobian.rows[move].owner.replace(".", "_")
-            names[state] = f"{owner}_x[{counts[owner]}]"
+            owner = self._jacobian.rows[move].owner
+            own = state_names(blocks.get(owner)).get(counts[owner], f"x[{counts[owner]}]")
+            names[state] = f"{owner}_{own}".replace(".", "_")
             counts[owner] += 1
         return [names[state] for state in self.states]
+
+
+def _labels(snapshot: Snapshot, signals: list[str], what: str) -> list[str]:
+    """The model's labels: each block's own names for its signals, where it has them."""
+    netlist, named = snapshot.plan.netlist, []
+    for signal in signals:
+        width, wanted = len(snapshot.plan.layout.signal(PortName(signal))), look_up(signal, netlist.names)
+        address = netlist.names[wanted.port]
+        path, _, port = address.port.rpartition(".")
+        whole = address.elements(snapshot.plan.widths[address.port])
+        own = element_names(netlist.blocks[path], port) if path in netlist.blocks else {}
+        names = [own.get(whole[i]) for i in wanted.elements(len(whole))]
+        named += [(f"{path}.{name}", 1) for name in names] if all(names) else [(signal, width)]
+    labels = [label for label, _ in named]
+    # An output and a state may share a name. The spellings that the user gave then keep them apart.
+    if len(set(labels)) < len(labels):
+        named = [(signal, len(snapshot.plan.layout.signal(PortName(signal)))) for signal in signals]
+    return labels_for(named, what)
 
 
 @strict
@@ -160,7 +182,8 @@ def linearize(
         The signals that the model's inputs are added to: exported inputs, outputs of blocks, or inputs of
         blocks. A change at a block's input reaches that block alone.
     outputs : str or list of str
-        The signals to read. In the model's names a dot becomes an underscore, as python-control requires.
+        The signals to read. The model keeps a system's own names for signals and states, as in ``car_speed``:
+        a dot becomes an underscore, as python-control requires.
     at : OperatingPoint or Simulation, optional
         The point. By default the initial states at time 0, with the exported inputs at 0.
     open_at : str or list of str
@@ -220,9 +243,9 @@ def linearize(
     whole, n = model.matrix(), len(model.states)
     return control.StateSpace(
         *(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], model.period),
-        inputs=labels_for([(name, len(signal(name))) for name in sources], "inputs"),
-        outputs=labels_for([(name, len(signal(name))) for name in targets], "outputs"),
-        states=model.state_names(),
+        inputs=_labels(snapshot, sources, "inputs"),
+        outputs=_labels(snapshot, targets, "outputs"),
+        states=model.state_names(snapshot.plan.netlist.blocks),
         name=diagram.name.replace(".", "_"),
         remove_useless_states=False,
     )

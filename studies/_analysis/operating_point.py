@@ -176,7 +176,7 @@ def operating_point(
 
     The search starts from the blocks' initial states. Where several equilibria exist it finds one, as a rule
     the nearest. Delays, rate limiters, backlash, quantizers and lossy channels pass their input on, and noise
-    is at its mean.
+    is at its mean. A `StateMachine` is in a state that it would not leave.
 
     Parameters
     ----------
@@ -229,7 +229,23 @@ def operating_point(
     for name, value in guessed.items():
         indices = places[checks.choice(name, "a key of guess", places)]
         snapshot.memory[indices] = checks.vector(value, f"guess[{name!r}]", len(indices))
-    balance = _Balance(snapshot, list(free), wanted)
+    snapshot.take_transitions(waited=False)
+    # The equilibrium of one mode may meet a condition for leaving it. The search then goes on in the next.
+    for _ in range(_MOST_ROUNDS):
+        _come_to_rest(diagram, snapshot, list(free), wanted, widths)
+        if not snapshot.take_transitions(waited=True):
+            return OperatingPoint(snapshot)
+    raise SolverError(
+        "no operating point was found: each equilibrium makes a StateMachine leave its state. Put a Constant "
+        "in its place with diagram.replace()."
+    )
+
+
+def _come_to_rest(
+    diagram: Diagram, snapshot: Snapshot, free: list[str], wanted: dict[str, Array], widths: dict[str, int]
+) -> None:
+    """Move the snapshot to an equilibrium, with each state machine in its present state."""
+    balance = _Balance(snapshot, free, wanted)
     start = snapshot.memory[balance.unknowns]
 
     def other_starts() -> Iterator[Array]:
@@ -239,7 +255,7 @@ def operating_point(
         if changes := _without_limits(snapshot):
             loose = Snapshot(diagram.replace(changes), snapshot.t, widths)
             loose.restore(moment)
-            yield _newton(_Balance(loose, list(free), wanted), start)[0]
+            yield _newton(_Balance(loose, free, wanted), start)[0]
 
     moment = moment_of(snapshot.plan, snapshot.memory, snapshot.t)
     with np.errstate(all="ignore"):
@@ -247,7 +263,6 @@ def operating_point(
         snapshot.check_finite()
         balance.place(_solve(balance, start, other_starts()))
     _apply_limits(snapshot)
-    return OperatingPoint(snapshot)
 
 
 def _without_limits(snapshot: Snapshot) -> dict[str, Any]:

@@ -5,7 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...blocks import Backlash, Gain, LossyChannel, Noise, Quantizer, RateLimiter, RecedingHorizon
+from ...blocks import (
+    Backlash,
+    Gain,
+    LossyChannel,
+    Noise,
+    Quantizer,
+    RateLimiter,
+    RecedingHorizon,
+    StateMachine,
+)
 from ...blocks._optimisation.controller_step import AGE, COMMAND, DUE
 from ...diagrams import Block, Diagram
 from ...diagrams._engines.python import bind
@@ -18,8 +27,9 @@ from ...diagrams._planning.calls import Call
 from ...diagrams._planning.plan import Plan
 from ...diagrams._planning.programs import Programs
 from ...diagrams._scheduler import registers as R
+from ...diagrams._scheduler.loop import MOST_ROUNDS
 from ...runtime.checks import Array
-from ...runtime.errors import ArgumentError, SimulationError
+from ...runtime.errors import ArgumentError, SimulationError, SolverError
 
 
 class Moment(NamedTuple):
@@ -134,6 +144,33 @@ class Snapshot:
         with np.errstate(all="ignore"):
             for call in self._programs[R.START]:
                 self.bound(call)(self.t)
+
+    def take_transitions(self, *, waited: bool) -> bool:
+        """Let state machines move on until no condition holds, and say whether any moved.
+
+        With `waited` their timers have run out, as they have in a diagram at rest.
+        """
+        plan = self.plan
+        machines = {path: b for path, b in plan.netlist.blocks.items() if isinstance(b, StateMachine)}
+        resets = {call.gate: call for call in plan.resets if call.owner in machines}
+        for rounds in range(MOST_ROUNDS if machines else 0):
+            for path, machine in machines.items() if waited else ():
+                state = plan.layout.state(path)
+                self.memory[state] = machine._after_waiting(self.memory[state])
+            self.settle()
+            due = [
+                resets[w.gate] for w in plan.guards if w.gate in resets and self.memory[w.call.writes[0]] > 0
+            ]
+            if not due:
+                return rounds > 0
+            for reset in due:
+                self.bound(reset)(self.t)
+        if machines:
+            raise SolverError(
+                f"{due[0].owner} keeps changing its state, so the diagram is never at rest. Put a Constant "
+                f"in its place with diagram.replace()."
+            )
+        return False
 
     def restore(self, moment: Moment) -> None:
         """Take the states, modes and inputs of a moment."""

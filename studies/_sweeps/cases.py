@@ -3,15 +3,34 @@
 import hashlib
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from ...diagrams import Diagram
 from ...runtime import checks
 from ...runtime.errors import ArgumentError, LimitError
 
 MAX_RUNS = 1_000_000
+
+
+def build_case(owner: str, diagram: Diagram | Callable[..., Diagram], case: Mapping[str, Any]) -> Diagram:
+    """The diagram with these values, or the one that a user's function makes of them."""
+    built = diagram.replace(case) if isinstance(diagram, Diagram) else diagram(**case)
+    if not isinstance(built, Diagram):
+        raise ArgumentError(f"{owner}: the function must return a Diagram; got {built!r:.60}.")
+    return built
+
+
+def describe_value(value: Any) -> str:
+    """A parameter's value, short enough for a legend."""
+    return f"{value:.6g}" if isinstance(value, float) else " ".join(str(value).split())[:40]
+
+
+def describe_case(case: Mapping[str, Any]) -> str:
+    """The values of a run, as in "pid.kp = 2, pid.ki = 0.5"."""
+    return ", ".join(f"{name} = {describe_value(value)}" for name, value in case.items())
 
 
 def _is_random(values: Any, sampling: bool) -> bool:

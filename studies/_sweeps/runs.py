@@ -1,16 +1,21 @@
 """What a sweep returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...diagrams import Result
+from ...diagrams._results.scope import Signals, draw_scope
 from ...runtime.errors import ArgumentError, suggest
+from ...runtime.signatures import strict
+from .cases import describe_case
+from .plots import plot_measures
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.figure import Figure
 
 OWN_COLUMNS = ("status", "error")
 
@@ -93,6 +98,57 @@ class Sweep(Sequence[Run]):
         )
         index = pandas.RangeIndex(len(self), name="run")
         return pandas.concat([pandas.DataFrame(part, index=index) for part in parts], axis=1)
+
+    @strict
+    def scope(
+        self,
+        *signals: Signals,
+        events: bool | str | Sequence[str] = False,
+        limits: bool | Mapping[str, Any] = False,
+        title: str | None = None,
+        figure: Any = None,
+    ) -> "Figure":
+        """Plot the `signals` of every run on one scope, as `compare` does, labelled by the parameters.
+
+        `events`, `limits`, `title` and `figure` are as in `Result.scope`. A failed run is shown up to its
+        failure.
+        """
+        runs = [
+            (describe_case(case) + " (failed)" * (run.status == "failed"), run.result)
+            for run, case in zip(self._runs, self._varied(), strict=True)
+            if run.result is not None
+        ]
+        if not runs:
+            raise ArgumentError("no run of this sweep has signals. Run it with keep_results=True.")
+        return draw_scope(runs, signals, events, limits, title, figure)
+
+    @strict
+    def plot(self, *measures: str, against: str | None = None, figure: Any = None) -> "Figure":
+        """Plot `measures`, by default the first 12, on stacked axes. Given signals instead, this is `scope`.
+
+        The horizontal axis is the parameter `against`, by default the first that varies. Each combination of
+        the other parameters has a line, and a failed run leaves a gap. `figure` is as in `Result.scope`.
+        """
+        given = {name for run in self._runs for name in run.parameters}
+        table = self.to_pandas().drop(columns=[*given, *OWN_COLUMNS])
+        kept = [run.result for run in self._runs if run.result is not None][:1]
+        if (
+            measures
+            and kept
+            and against is None
+            and all(name in kept[0] and name not in table for name in measures)
+        ):
+            return self.scope(*measures, figure=figure)
+        return plot_measures(table, self._varied(), measures, against, figure)
+
+    def _varied(self) -> list[dict[str, Any]]:
+        """The parameters of each run, less those that are the same in all."""
+        cases = [run.parameters for run in self._runs]
+        names = {name for case in cases for name in case}
+        same = {name for name in names if len({repr(case.get(name)) for case in cases}) == 1}
+        return (
+            cases if same == names else [{k: v for k, v in case.items() if k not in same} for case in cases]
+        )
 
     def __repr__(self) -> str:
         errors = [run.error for run in self._runs if run.error]

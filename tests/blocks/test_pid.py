@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from safeflow import blocks
+from wiring import wired
 
 s = ct.tf("s")
 
@@ -70,3 +71,27 @@ def test_discrete_anti_windup_and_independent_elements(run):
         expected.append(min(2 * e + integral + 0.3 * e, 1))
         integral = expected[-1] - 2 * e
     assert_allclose(r["b"], np.column_stack([expected, np.minimum(np.sin(r.t), 0.5)]), atol=1e-12)
+
+
+@pytest.mark.parametrize("period", [None, 1e-3])
+def test_a_measured_rate_gives_the_textbook_second_order_response(period):
+    mass = ct.ss([[0, 1], [0, 0]], [[0], [1]], np.eye(2), 0)
+    pid = blocks.PID(4.0, kd=2.0, measured_rate=True, period=period)
+    d = wired(
+        "ref err pid mass",
+        "mass.y[0] err.u2",
+        "mass.y[1] pid.rate",
+        ref=blocks.Step(),
+        err=blocks.Sum("+-"),
+        pid=pid,
+        mass=mass,
+    )
+    peak = d.simulate(2.0, t_eval=[np.pi / np.sqrt(3)], engine="python")["mass.y[0]"][0]
+    assert peak == pytest.approx(1 + np.exp(-np.pi / np.sqrt(3)), abs=period or 1e-12)
+
+
+def test_the_default_filter_shows_in_the_repr_and_the_drawing():
+    pid = blocks.PID(2, kd=3, period=0.01)
+    assert repr(pid) == "PID(kp=2, kd=3, period=0.01, filter_time=0.15)"
+    assert "D filter: τ = 0.15" in wired(pid=pid).to_dot()
+    assert "filter" not in repr(blocks.PID(2, 1)) + repr(blocks.PID(2, kd=3, measured_rate=True))
