@@ -3,6 +3,7 @@
 from ._horizon.anytime_mpc import AnytimeMPC
 from ._horizon.lq_game import LQGame
 from ._horizon.mpc import MPC
+from ._nonlinear.mpc import NonlinearMPC
 from ._reformulations import QP, Minimization, NashGame, SaddlePoint
 from ._sets import Ball, Box, Constraints, Ellipsoid, Intersection, Polyhedron, Product, Set, Simplex
 from ._vi import VI, Affine
@@ -21,6 +22,7 @@ __all__ = [
     "LQGame",
     "Minimization",
     "NashGame",
+    "NonlinearMPC",
     "Polyhedron",
     "Product",
     "SaddlePoint",

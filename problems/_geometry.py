@@ -13,7 +13,7 @@ from ..numerics.qp import simplex
 from ..numerics.qp.dense import Projection
 from ..numerics.qp.sparse import OSQPProjection, SparseProjection
 from ..runtime.checks import Array
-from ..runtime.errors import InfeasibleError, SolverError
+from ..runtime.errors import InfeasibleError, NoPlanError, SolverError
 from ._cutting_planes import Cuts
 from ._kkt import solve_kkt
 from ._metric import MetricProjection
@@ -185,7 +185,12 @@ class Geometry:
             [upper, right]
         )
 
-    def _empty(self) -> InfeasibleError:
+    def _empty(self) -> SolverError:
+        if not all(curve.convex for curve in self.region.curves):
+            return NoPlanError(
+                "No plan was found: the linearised constraints conflict here, which does not show that there "
+                "is none. Try another x0, or use SQP, SafeFlow or Exact, which search further."
+            )
         where = f" at p = {np.array2string(self.p, precision=6, threshold=12)}" if self.region.moves else ""  # type: ignore[arg-type]
         doubt = ", or g is not convex and its linearisation at this point has no solution" * bool(
             self.region.curves

@@ -34,6 +34,7 @@ class NonlinearConstraint(NamedTuple):
     stop: int
     moves: bool = False
     project: Callable[[Array], Array] | None = None  # where there is a closed form
+    convex: bool = True  # as `Constraints` asks of its g
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,6 +39,10 @@ class InfeasibleError(SolverError):
     """A set is empty, a start lies outside it where that is not allowed, or a flow's QP has no solution."""
 
 
+class NoPlanError(SolverError):
+    """A local search found no feasible point. The problem need not be convex, so one may still exist."""
+
+
 class SimulationError(SafeflowError):
     """A run failed.
 

@@ -9,11 +9,13 @@ from ._flows.multipliers import PrimalDualFlow, RecursiveFlow
 from ._flows.projected import ProjectedFlow
 from ._flows.safe import SafeFlow
 from ._iterative import Extragradient, ForwardReflectedBackward, ProjectedGradient
+from ._nonlinear.sqp import SQP
 from ._results import STATUSES, Solution, Trajectory
 from ._solver import Solver
 
 __all__ = [
     "ADMM",
+    "SQP",
     "STATUSES",
     "ActiveSet",
     "Certificates",

@@ -9,11 +9,12 @@ import numpy as np
 from ..numerics.qp.program import KKTPoint
 from ..numerics.qp.scaling import scale_both_sides
 from ..numerics.vectors import norm
-from ..problems import VI
+from ..problems import VI, NonlinearMPC
 from ..problems._kkt import Operator, solve_kkt
 from ..runtime.checks import Array
 from ..runtime.errors import Interrupted, SolverError
 from ._direct import DirectSolver
+from ._nonlinear.ipopt import IpoptSession
 from ._results import Solution
 from ._solver import Limits, Session, Solver
 
@@ -93,7 +94,8 @@ class Exact(Solver):
     A strongly monotone affine problem on a polyhedron goes to DAQP's active-set method, and a convex QP
     that is large and sparse, or not strictly convex, to PIQP. Any other goes to an interior-point method that
     keeps sparse problems sparse. Each ends with Newton steps on the active constraints. The unknowns of an
-    affine problem are scaled first, so their units do not matter.
+    affine problem are scaled first, so their units do not matter. A `NonlinearMPC` goes to IPOPT, or to `SQP`
+    if one of its functions could not be traced, and its solution is a local one.
 
     It takes no budget, and ignores the limits of `solve`. If it finds no solution, because
     there is none or F is not monotone, it raises `SolverError`.
@@ -115,7 +117,9 @@ class Exact(Solver):
     array([0.5, 0.5, 0.5, 0.5])
     """
 
-    _session_type = ExactSession
+    _session_type: type[Session] = ExactSession
 
     def __init__(self, problem: VI, *, qp: str = "auto") -> None:
         self._take(problem, qp)
+        if isinstance(problem, NonlinearMPC):
+            self._session_type = IpoptSession

@@ -173,9 +173,7 @@ class Experiment:
             records[:, controller_step.COMMAND :][:, :m],
             records[:, controller_step.COMMAND + 2 * m :][:, :n],
         )
-        failed = np.isin(
-            records[:, controller_step.STATUS], (controller_step.INFEASIBLE, controller_step.DIVERGED)
-        )
+        failed = np.isin(records[:, controller_step.STATUS], controller_step.FAILURES)
         solved = ~missed & ~failed
         # The command of a tick at the very end is never applied.
         applied = np.array([just_after(t) < self.t_end for t in observer.log])

@@ -19,7 +19,7 @@ from ...problems._horizon.base import Assumptions
 from ...problems._standard_form import Region
 from ...runtime import jit
 from ...runtime.checks import Array
-from ...runtime.errors import InfeasibleError, SolverError
+from ...runtime.errors import InfeasibleError, NoPlanError, SolverError
 from ...solvers import STATUSES, ProjectedFlow
 from ...solvers._flows.box_flow import solve_on_box
 from ...solvers._solver import Limits, Session
@@ -29,7 +29,7 @@ from .warm_start import PlanRule
 # tick, or 0 while there is no plan.
 VIOLATION, RESIDUAL, STATUS, EVALUATIONS, GUARANTEED, DUE, AGE, COMMAND = range(8)
 COLD, HOLD, SHIFT = range(3)
-DIVERGED, INFEASIBLE = STATUSES.index("diverged"), STATUSES.index("infeasible")
+FAILURES = DIVERGED, INFEASIBLE, NO_PLAN = tuple(map(STATUSES.index, ("diverged", "infeasible", "no_plan")))
 
 # A plan counts as feasible if its violation, relative to its size, is no more than this.
 PLAN_TOLERANCE = 1e-11
@@ -197,6 +197,10 @@ def tick(t: float, record: Array, u: Array, p: tuple) -> Array:
                 f'{c.no_plan_cure}, or go on with on_infeasible="hold" or "follow".'
             ) from None
         return _fall_back(c, t, record[AGE], new, parameter, INFEASIBLE)
+    except NoPlanError as error:
+        if c.on_infeasible == "raise":
+            raise NoPlanError(f'{error} on_infeasible="hold" or "follow" would go on.') from None
+        return _fall_back(c, t, record[AGE], new, parameter, NO_PLAN)
     if solution.status == "diverged":
         if c.on_infeasible == "raise":
             raise SolverError(_DIVERGING)

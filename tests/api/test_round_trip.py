@@ -95,6 +95,7 @@ SAMPLES = [
     solving(s.SafeFlow(MPC), t_f=0.3),
     solving(s.SafeFlow(GAME), t_f=np.inf, warm_start="cold"),
     solving(s.Exact(SCHEDULED)),
+    solving(s.SQP(p.NonlinearMPC(LAG, period=0.1, Q=1, R=1, horizon=3, input_set=p.Box(-1, 1))), steps=1),
     solving(s.ActiveSet(ANYTIME), steps=1),
     solving(s.ADMM(QP), steps=20_000),
     solving(s.ActiveSet(QP), steps=2),

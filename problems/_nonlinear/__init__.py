@@ -1,0 +1,1 @@
+"""Nonlinear model predictive control, and other problems as nonlinear programs."""

@@ -1,0 +1,159 @@
+"""Direct single shooting: the inputs are the unknowns, and the states follow from them by simulation.
+
+Every plan then obeys the dynamics, which is what lets a solver stop at any time with a feasible one.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...numerics.autodiff.sampled_system import SampledSystem
+from ...numerics.nlp.program import Derivatives, Point, Program, regularised, spans
+from ...runtime.checks import Array
+from .constraints import StageConstraints
+from .costs import HorizonCost, Signals
+
+
+class Transcription:
+    """All of a horizon problem that does not depend on its parameter.
+
+    `lower` and `upper` have a row for each stage. The unknown is the inputs and then a slack for each soft
+    row, which eases it by ``slack / sqrt(soft)``: in those units a heavy penalty makes no flow stiff.
+    """
+
+    def __init__(
+        self,
+        system: SampledSystem,
+        cost: HorizonCost | None,
+        constraints: StageConstraints,
+        lower: Array,
+        upper: Array,
+        soft: float | None = None,
+    ) -> None:
+        self.system, self.cost, self.constraints = system, cost, constraints
+        (N, m), n, slacks = lower.shape, system.states, constraints.soft.size
+        self.horizon, self.inputs, self.root = N, N * m, np.sqrt(soft or 1.0)
+        self.lower, self.upper = np.append(lower, np.zeros(slacks)), np.append(upper, np.full(slacks, np.inf))
+        self.span = spans(self.lower, self.upper)
+
+        # The sensitivities S of the states obey S[k+1] - A[k] S[k] = B[k] dU[k]. That is one banded
+        # triangular system for LAPACK, and these are the places of the elements of A and B in it.
+        k, i, j = np.indices((N - 1, n, n))
+        self.places_of_A = (k * n + j) * 2 * n + n + i - j
+        k, i, j = np.indices((N, n, m))
+        self.places_of_B = (k * m + j) * N * n + k * n + i
+        inputs = np.eye(N * m).reshape(N, m, -1)
+        self.path_sensitivities = np.zeros((N + 1, n + m, N * m))
+        self.path_sensitivities[:, n:] = np.concatenate([inputs, inputs[-1:]])
+        self.rate_sensitivities = np.diff(inputs, axis=0, prepend=0.0)
+        self.rate_rows = self.rate_sensitivities.reshape(N * m, -1)
+        if cost and cost.R_rate is not None:
+            self.rate_hessian = self.rate_rows.T @ (cost.R_rate @ self.rate_sensitivities).reshape(N * m, -1)
+
+    @cached_property
+    def last_stage(self) -> "Transcription":
+        """The problem of finding an input that meets the constraints of the last stage."""
+        last = slice(self.inputs - self.system.inputs, self.inputs)
+        constraints = self.constraints.last_stage()
+        return Transcription(self.system, None, constraints, self.lower[None, last], self.upper[None, last])
+
+    def quantities(self, path: Array, signals: Signals) -> dict[str, Array]:
+        """What the sets constrain, at each stage."""
+        n = self.system.states
+        found = {"input": path[:-1, n:], "state": path[1:, :n], "rate": path[:0, n:]}
+        if signals.previous.size:
+            found["rate"] = found["input"] - np.concatenate([signals.previous[None], path[:-2, n:]])
+        if "terminal" in self.constraints.quantities:
+            found["terminal"] = path[-1:, :n] - signals.target[:n]
+        return found
+
+    def values(self, path: Array, slacks: Array, signals: Signals) -> tuple[float, Array, dict[str, Array]]:
+        """Half the cost, the rows, and the `quantities`. The arguments may hold symbols."""
+        quantities = self.quantities(path, signals)
+        rows = self.constraints.values(quantities, signals.moving)
+        cost = self.cost.total(path, quantities["rate"], signals) if self.cost else 0.0
+        if slacks.size:
+            rows[self.constraints.soft] -= slacks / self.root
+            cost += slacks @ (slacks + self.root)
+        return cost / 2, rows, quantities
+
+
+class SingleShooting(Program):
+    """The horizon problem at one value of its parameter. A point's details are its path and quantities."""
+
+    def __init__(self, transcription: Transcription, signals: Signals) -> None:
+        self.transcription, self.signals = transcription, signals
+        self.lower, self.upper, self.span = transcription.lower, transcription.upper, transcription.span
+        self.equal, self.tolerance = transcription.constraints.equal, transcription.constraints.tolerance
+        self._last: tuple[bytes, Point] | None = None
+
+    def path(self, x: Array) -> Array:
+        """The states and the inputs that a plan predicts."""
+        own, start = self.transcription, self.signals.state
+        inputs, n = x[: own.inputs].reshape(own.horizon, -1), start.size
+        path = np.empty((own.horizon + 1, n + inputs.shape[1]))
+        path[0, :n], path[1:, :n] = start, own.system.step.iterates(start, inputs)
+        path[:-1, n:], path[-1, n:] = inputs, inputs[-1]
+        return path
+
+    def evaluate(self, x: Array) -> Point:
+        # A solve begins with the plan that the shift has just evaluated.
+        last, key = self._last, x.tobytes()
+        if last and last[0] == key:
+            return last[1]
+        path = self.path(x)
+        cost, rows, quantities = self.transcription.values(path, x[self.transcription.inputs :], self.signals)
+        point = self._point(x.copy(), float(cost), rows, (path, quantities))
+        self._last = key, point
+        return point
+
+    def eased(self, x: Array) -> Array:
+        """The same inputs, with the least slacks that they need."""
+        own = self.transcription
+        if x.size == own.inputs:
+            return x
+        x = np.append(x[: own.inputs], np.zeros(x.size - own.inputs))
+        x[own.inputs :] = own.root * np.nan_to_num(self.evaluate(x).excess[own.constraints.soft], posinf=0.0)
+        return x
+
+    def _sensitivities(self, path: Array) -> Array:
+        """The Jacobian of each row of the path in the inputs."""
+        from scipy.linalg.lapack import dtbtrs
+
+        own = self.transcription
+        N, n, jacobians = own.horizon, own.system.states, own.system.step.jacobians(path[:-1])
+        band, right = np.zeros((N * n, 2 * n)), np.zeros((own.inputs, N * n))
+        band.put(own.places_of_A, -jacobians[1:, :, :n])
+        right.put(own.places_of_B, jacobians[:, :, n:])
+        found = own.path_sensitivities.copy()
+        found[1:, :n] = dtbtrs(band.T, right.T, "L", "N", "U", True)[0].reshape(N, n, -1)
+        return found
+
+    def differentiate(self, point: Point) -> Derivatives:
+        own, signals, (path, quantities) = self.transcription, self.signals, point.details
+        n, size, S = own.system.states, own.inputs, self._sensitivities(path)
+        parts = {
+            "input": S[:-1, n:],
+            "state": S[1:, :n],
+            "terminal": S[-1:, :n],
+            "rate": own.rate_sensitivities,
+        }
+        jacobian = own.constraints.jacobian(quantities, signals.moving, parts, size)
+        if not own.cost:
+            return Derivatives(np.zeros(size), np.eye(size), jacobian)
+        gradients, hessians = own.cost.stage_derivatives(path, signals)
+        stacked = S.reshape(-1, size)
+        gradient, hessian = gradients.ravel() @ stacked, stacked.T @ (hessians @ S).reshape(-1, size)
+        if own.cost.R_rate is not None:
+            gradient += (quantities["rate"] @ own.cost.R_rate).ravel() @ own.rate_rows
+            hessian += own.rate_hessian
+        if not own.cost.definite:
+            hessian = regularised(hessian, gradient, self.scale(point.x)[:size])
+        if point.x.size > size:
+            gradient = np.append(gradient, point.x[size:] + own.root / 2)
+            whole = np.eye(point.x.size)
+            whole[:size, :size] = hessian
+            jacobian = np.hstack([jacobian, np.zeros((len(jacobian), point.x.size - size))])
+            jacobian[own.constraints.soft, np.arange(size, point.x.size)] = -1 / own.root
+            return Derivatives(gradient, whole, jacobian)
+        return Derivatives(gradient, hessian, jacobian)

@@ -1,0 +1,1 @@
+"""Solvers of nonlinear programs that need not be convex, such as that of `problems.NonlinearMPC`."""

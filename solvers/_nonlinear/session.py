@@ -1,0 +1,153 @@
+"""What the solvers of nonlinear programs share: the start, the stopping rules and the report."""
+
+import math
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...numerics.nlp.program import Point, Program
+from ...numerics.nlp.restoration import restoration_step, restore
+from ...numerics.nlp.steps import Iterate
+from ...problems._nonlinear.programs import program_of
+from ...runtime.checks import Array
+from ...runtime.errors import Interrupted, NoPlanError, SolverError
+from .._results import Solution, Trajectory
+from .._solver import Limits, Session
+
+_MOST_STEPS = 3000
+"""Of a solve that has no limit on its steps or its seconds."""
+
+Course = Iterator[tuple[Iterate, float, str | None]]
+"""Each step's iterate and time, and with the last of them the status."""
+
+
+class ProgramSession(Session):
+    """Follows the `course` of a method until a limit is met."""
+
+    program: Program
+    evaluations = 0
+
+    def move(self, p: Array | None) -> None:
+        super().move(p)
+        self.program = program_of(self.problem, self.geometry)
+
+    def nearest(self, x: Array, p: Array | None) -> Array:
+        """A feasible point near `x`, if one is found. If not, the solve that follows will say so."""
+        self.move(p)
+        with np.errstate(all="ignore"):
+            point = restore(self.program, self.program.evaluate(self.program.cold_start(x)))
+            found = None if point.feasible else self.program.by_ipopt(self.program.clip(x))[0]
+            return (point if found is None else restore(self.program, self.program.evaluate(found))).x.copy()
+
+    def course(self, iterate: Iterate, t: float, limits: Limits) -> Course:
+        """The steps of the method from this iterate, which it has reached at the time `t`."""
+        raise NotImplementedError
+
+    def begin(self, x: Array) -> Iterate:
+        """The first iterate: `x`, moved within the bounds."""
+        point = self.program.evaluate(self.program.clip(x))
+        if not point.defined:
+            raise SolverError(
+                f"{self.name}: the cost or a constraint is not finite at the start, x = {_text(point)}. "
+                "Give an x0 at which they are defined; for an unstable plant, shorten the horizon."
+            )
+        self.evaluations = 0
+        return Iterate(self.program, point)
+
+    def differentiated(self, iterate: Iterate) -> Iterate:
+        """The same iterate, with its derivatives computed, counted and checked."""
+        if "derivatives" not in vars(iterate):
+            self.evaluations += 1
+            if not math.isfinite(sum(part.sum() for part in iterate.derivatives)):
+                raise SolverError(
+                    f"{self.name}: a derivative is not finite at x = {_text(iterate.point)}. Make the "
+                    "functions smooth there, or add bounds that keep x away."
+                )
+        return iterate
+
+    def restored(self, iterate: Iterate) -> Iterate:
+        """The step to take where the linearised constraints conflict."""
+        point = restoration_step(iterate)
+        if point is None:
+            raise self.no_plan(iterate)
+        return Iterate(self.program, point)
+
+    def no_plan(self, iterate: Iterate) -> NoPlanError:
+        """The error at an iterate from which no step lessens the violation."""
+        return NoPlanError(
+            f"{self.name}: no plan was found. The search ended at a violation of "
+            f"{iterate.point.violation:.3g}, but it is local, so a plan may exist. Try another x0, or "
+            "loosen the constraints or make them soft."
+        )
+
+    def stalled(self, iterate: Iterate) -> str:
+        """The status at an iterate from which no step succeeds."""
+        return "converged" if iterate.is_nearly_stationary() else "not_converging"
+
+    def follow(self, iterate: Iterate, t: float, limits: Limits) -> tuple[Iterate, float, str, int]:
+        """The iterate and the time at which the first of the limits is met, the status, and the steps."""
+        stop, steps, status = time.perf_counter() + limits.deadline, 0, None
+        course = self.course(iterate, t, limits)
+        try:
+            while not status:
+                if limits.residual and self.differentiated(iterate).stationarity()[0] <= limits.residual:
+                    status = "residual"
+                elif t >= limits.t_f:
+                    status = "t_f"
+                elif steps >= limits.steps:
+                    status = "steps"
+                elif time.perf_counter() >= stop:
+                    status = "deadline"
+                elif steps >= _MOST_STEPS and limits.steps == limits.deadline == math.inf:
+                    status = "not_converging"
+                else:
+                    (iterate, t, status), steps = next(course), steps + 1
+        except KeyboardInterrupt:
+            status = "interrupted"
+        if status == "converged" and limits.t_f < math.inf:
+            t, status = limits.t_f, "t_f"
+        return iterate, t, status, steps
+
+    def _solve(self, state: Array, limits: Limits) -> Solution:
+        return self.conclude(*self.follow(self.begin(state), 0.0, limits))
+
+    def conclude(self, iterate: Iterate, t: float, status: str, steps: int) -> Solution:
+        """The result of a solve."""
+        u, v, violation, residual = self._describe(iterate)
+        x = iterate.point.x.copy()
+        solution = Solution(x, u, v, float(t), status, violation, residual, steps, self.evaluations, 0.0)
+        if status == "interrupted":
+            raise Interrupted(f"{self.name} was interrupted after {steps} steps.", solution)
+        return solution
+
+    def describe(self, state: Array) -> tuple[Array, Array, float, float]:
+        with np.errstate(all="ignore"):
+            return self._describe(self.begin(state))
+
+    def _describe(self, iterate: Iterate) -> tuple[Array, Array, float, float]:
+        (residual, duals), program = self.differentiated(iterate).stationarity(), self.program
+        bounds, rows = duals[: self.size], duals[self.size :]
+        u = [bounds[program.upper < np.inf], -bounds[program.lower > -np.inf], rows[~program.equal]]
+        return np.maximum(np.concatenate(u), 0.0), rows[program.equal], iterate.point.violation, residual
+
+    def trace(self, state: Array, times: Array, limits: Limits) -> Trajectory:
+        iterate, t, total, counts = self.begin(state), 0.0, 0, self.solver._counts_iterations
+        states, reached = [], "steps" if counts else "t_f"
+        for end in times.tolist():
+            stage = limits._replace(steps=end - total) if counts else limits._replace(t_f=end)
+            iterate, t, status, steps = self.follow(iterate, t, stage)
+            total += steps
+            if status not in (reached, "converged"):
+                reached = status
+                break
+            states.append(iterate.point.x)
+        found = np.reshape(states, (-1, self.size))
+        result = self.trajectory(times[: len(found)], found, reached, total, self.evaluations)
+        if reached == "interrupted":
+            raise Interrupted(f"{self.name} was interrupted after {total} steps.", result)
+        return result
+
+
+def _text(point: Point) -> str:
+    return np.array2string(point.x, precision=6, threshold=12)
