@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..diagrams._model.block import Block, make_clock
 from ..diagrams._model.equations import Equations, Linear, Output, Rule
-from ..numerics.state_space import matrices
+from ..numerics.state_space import estimate_labels, labels, matrices
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
@@ -130,6 +130,7 @@ class KalmanFilter(Block):
         inputs = {port: width for port, width in (("u", sys.ninputs), ("measurement", sys.noutputs)) if width}
         super().__init__(inputs=inputs, outputs={"y": n, "variance": n})
         self._x0, self._clock = checks.vector(x0, "KalmanFilter: x0", n), clock
+        self._input_labels, self._output_labels = labels("u", sys.input_labels), estimate_labels(sys)
 
     def _steady_covariance(self) -> Array:
         prior = steady_covariance(self._model[0], self._model[2], self._q, self._r)

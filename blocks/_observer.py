@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..diagrams._model.block import Block
 from ..diagrams._model.equations import Equations, Linear, Output
+from ..numerics.state_space import estimate_labels
 from ..runtime import checks
 from ..runtime.errors import ArgumentError
 from ._plant import Plant, clock_of
@@ -65,7 +66,7 @@ class Observer(Block):
             inputs={**model._inputs, "measurement": measured}, outputs={"y": n, "residual": measured}
         )
         self._x0, self._clock = checks.vector(x0, "Observer: x0", n), clock
-        self._output_labels = {name: ("y", elements) for name, (_, elements) in model._state_labels.items()}
+        self._output_labels = estimate_labels(sys)
         self._state_labels, self._input_labels = self._output_labels, model._input_labels
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:

@@ -25,4 +25,4 @@ fall = math.sqrt(2 * HEIGHT / GRAVITY)
 print(f"first impact at {result.events[0].t:.6f} s (formula: {fall:.6f})")
 print(f"at rest at {result.t[-1]:.4f} s (formula: {fall * (1 + RESTITUTION) / (1 - RESTITUTION):.4f})")
 
-result.plot("height").figure.savefig("bouncing_ball.png")
+result.scope({"height (m)": "height", "speed (m/s)": "speed"}).savefig("bouncing_ball.png", dpi=130)

@@ -1,6 +1,5 @@
 """Adaptive cruise control: a safety filter keeps a time gap that the speed controller knows nothing about."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import safeflow as sf
@@ -22,6 +21,7 @@ cruise = blocks.Function(lambda x: np.clip(0.8 * (SET_SPEED - x[0]), -4, 2))
 loop = sf.Diagram("cruise_control")
 loop.add("car", car)
 loop.add("cruise", cruise)
+loop.connect("car", loop.add("time_gap", blocks.Function(lambda x: x[1] / x[0])))
 unfiltered = loop.copy()
 unfiltered.chain("car", "cruise", "car")
 loop.add("filter", blocks.SafetyFilter(drift, ACTUATION, safe, alpha=0.5, input_set=problems.Box(-4, 2)))
@@ -31,15 +31,9 @@ loop.chain("car", "cruise", "filter", "car")
 runs = {f"filter, alpha = {a:g}": loop.replace({"filter.alpha": a}).simulate(25.0) for a in (0.2, 2.0)}
 runs["no filter"] = unfiltered.simulate(13.0)
 
-figure, (speeds, margins) = plt.subplots(2, 1, figsize=(8, 6), sharex=True, layout="constrained")
 for name, run in runs.items():
-    speed, gap = run["car"].T
-    print(f"{name}: least time gap {(gap / speed).min():.2f} s")
-    speeds.plot(run.t, speed, label=name)
-    margins.plot(run.t, gap / speed)
-speeds.axhline(LEADER_SPEED, color="black", linestyle="--", label="car ahead")
-margins.axhspan(0, HEADWAY, color="red", alpha=0.1)
-speeds.set(ylabel="speed (m/s)")
-margins.set(xlabel="time (s)", ylabel="time gap (s); red is unsafe", ylim=(0, None))
-speeds.legend()
-figure.savefig("cruise_control.png", dpi=110)
+    print(f"{name}: least time gap {run['time_gap'].min():.2f} s")
+
+axes = {"speed (m/s)": "car.y[0]", "time gap (s)": "time_gap"}
+figure = sf.compare(runs, axes, limits={"time_gap": HEADWAY}, title=f"Behind a car at {LEADER_SPEED:g} m/s")
+figure.savefig("cruise_control.png", dpi=130)

@@ -38,12 +38,11 @@ def distance(result):
 runs = studies.sweep(loop, {"flow.speed": 0.005 * 2.0 ** np.arange(9)}, t_end=120.0, dt=0.2, measure=distance)
 print(runs.to_pandas()[["flow.speed", "distance"]].to_string(index=False))
 
-figure, (heater, summary) = plt.subplots(1, 2, figsize=(11, 4), width_ratios=[2, 1], layout="constrained")
-for run in runs[1::3]:
-    heater.plot(run.result.t, run.result["flow.y[1]"], label=f"speed {run.parameters['flow.speed']:g}")
-heater.step([0, 60, 120], [before[1], after[1], after[1]], "k--", where="post", label="optimum")
-heater.set(xlabel="time", ylabel="second heater, which must stay in [0, 1]")
-heater.legend()
-summary.semilogx(runs["flow.speed"], runs["distance"], "o-")
-summary.set(xlabel="speed of the flow", ylabel="mean distance from the optimal input")
-figure.savefig("feedback_optimization.png", dpi=110)
+left, right = plt.figure(figsize=(12, 4.5), layout="constrained").subfigures(1, 2, width_ratios=[3, 2])
+shown = {f"speed {run.parameters['flow.speed']:g}": run.result for run in runs[1::3]}
+sf.compare(shown, {"heater 1": "flow.y[0]", "heater 2": "flow.y[1]"}, limits={"flow": (0, 1)}, figure=left)
+for ax, first, second in zip(left.axes, before, after, strict=True):
+    ax.step([0, 60, 120], [first, second, second], "k:", where="post")
+left.suptitle("The optimum is dotted")
+runs.plot("distance", figure=right).axes[0].set(xscale="log", ylabel="mean distance from the optimal input")
+plt.savefig("feedback_optimization.png", dpi=110)

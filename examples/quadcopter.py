@@ -4,7 +4,6 @@ The model, limits and weights are those of the MPC example in OSQP's documentati
 """
 
 import control as ct
-import matplotlib.pyplot as plt
 import numpy as np
 
 import safeflow as sf
@@ -48,14 +47,7 @@ if __name__ == "__main__":
     print(study)
     study.plot().savefig("quadcopter_study.png", dpi=110)
 
-    figure, (state, thrust) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    for trial in [*study.trials[1::3], study.exact]:
-        style = {"color": "black", "linestyle": "--"} if trial is study.exact else {}
-        label = "exact" if style else f"{trial.solver}, budget {trial.budget:g}"
-        state.plot(trial.result.t, trial.result["copter.x[2]"], label=label, **style)
-        thrust.step(trial.result.t, trial.result["mpc.y"].min(axis=1), where="post", **style)
-    thrust.axhspan(thrust.get_ylim()[0], least, color="red", alpha=0.1)
-    state.set(xlabel="time (s)", ylabel="yaw (rad)")
-    thrust.set(xlabel="time (s)", ylabel="least thrust asked of a rotor", title="Red is out of bounds")
-    state.legend()
-    figure.savefig("quadcopter.png", dpi=110)
+    runs = {f"{trial.solver}, budget {trial.budget:g}": trial.result for trial in study.trials[1::3]}
+    axes = {"yaw (rad)": "copter.x[2]", "thrust of rotor 1": "mpc.y[0]"}
+    figure = sf.compare(runs | {"exact": study.exact.result}, axes, limits={"mpc": (least, most)})
+    figure.savefig("quadcopter.png", dpi=130)

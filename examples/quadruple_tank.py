@@ -4,7 +4,6 @@ The process and its minimum-phase setting are from Johansson, "The quadruple-tan
 """
 
 import control as ct
-import matplotlib.pyplot as plt
 import numpy as np
 
 import safeflow as sf
@@ -44,16 +43,12 @@ loop.add("volts", blocks.Function(lambda v: v + v0))
 loop.connect("target", "mpc.r")
 loop.chain("tanks.x", "deviation", "mpc", "volts", "tanks")
 
-figure, (level, pump) = plt.subplots(2, 1, figsize=(8, 6), sharex=True, layout="constrained")
+runs = {}
 for t_f in [0.05, 1.0, 9.0]:
-    run = loop.replace({"mpc.t_f": t_f}).simulate(200.0)
-    error = np.trapezoid(((run["tanks.y"] - h0[:2] - run["target"]) ** 2).sum(axis=1), run.t)
     label = f"t_f = {t_f:g}, so {t_f / 0.5:g} s late"
+    runs[label] = run = loop.replace({"mpc.t_f": t_f}).simulate(200.0)
+    error = np.trapezoid(((run["tanks.y"] - h0[:2] - run["target"]) ** 2).sum(axis=1), run.t)
     print(f"{label}: squared error {error:.0f} cm^2 s, at most {run['volts'].max():.2f} V")
-    level.plot(run.t, run["tanks.y[0]"], label=label)
-    pump.plot(run.t, run["volts.y[0]"])
-level.plot(run.t, h0[0] + run["target.y[0]"], "k--", label="target")
-level.set(ylabel="level of tank 1 (cm)")
-pump.set(xlabel="time (s)", ylabel="pump 1 (V)")
-level.legend()
-figure.savefig("quadruple_tank.png", dpi=110)
+
+axes = {"rise of tank 1 (cm)": ["target.y[0]", "deviation.y[0]"], "pump 1 (V)": "volts.y[0]"}
+sf.compare(runs, axes, limits={"volts.y[0]": (0, 6)}).savefig("quadruple_tank.png", dpi=130)

@@ -1,7 +1,6 @@
 """A long dead time makes a PI loop ring. A Smith predictor gives the response with no delay, only later."""
 
 import control as ct
-import matplotlib.pyplot as plt
 import numpy as np
 
 import safeflow as sf
@@ -28,18 +27,17 @@ smith.chain("pi", smith.add("late_model", delayed_lag()), "err.u3")
 smith.chain("pi", smith.add("model", LAG), "err.u4")
 plain = smith.replace({"model": blocks.Gain(0.0), "late_model": blocks.Gain(0.0)})
 
-figure, ax = plt.subplots(layout="constrained")
+runs = {}
 for name, d in {"PI alone": plain, "with the predictor": smith}.items():
-    result = d.simulate(50.0, dt=0.05)
+    runs[name] = result = d.simulate(50.0, dt=0.05)
     margin = ct.margin(sf.open_loop(d, "plant.u", pade=6))[1]
     overshoot = result.step_info("plant", start=1.0, final=1.0).overshoot
     print(f"{name}: overshoot {overshoot:.0f} %, phase margin {margin:.0f} degrees")
-    ax.plot(result.t, result["plant"], label=name)
 
 ideal = 1 - np.exp(-0.4 * np.maximum(result.t - 1.0 - DEAD_TIME, 0.0))
 print(f"largest distance from the delay-free response, shifted: {np.abs(result['plant'] - ideal).max():.1e}")
 
-ax.plot(result.t, result["ref"], "k:", label="reference")
-ax.set(xlabel="time", ylabel="output", title=f"A dead time of {DEAD_TIME:g}")
-ax.legend()
-figure.savefig("smith_predictor.png")
+figure = sf.compare(
+    runs, {"output": ["ref", "plant"], "control": "pi"}, title=f"A dead time of {DEAD_TIME:g}"
+)
+figure.savefig("smith_predictor.png", dpi=130)

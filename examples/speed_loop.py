@@ -20,4 +20,4 @@ print(f"rise {step.rise_time:.2f} s, overshoot {step.overshoot:.1f} %, settling 
 gain_margin, phase_margin, *_ = ct.stability_margins(sf.open_loop(d, "pi"), method="frd")
 print(f"gain margin {gain_margin:.1f}, phase margin {phase_margin:.1f} degrees")
 
-result.plot("ref", "pi", "plant").figure.savefig("speed_loop.png")
+result.scope({"speed": ["ref", "plant"], "control": "pi"}).savefig("speed_loop.png", dpi=130)

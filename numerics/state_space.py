@@ -92,6 +92,11 @@ def equivalent_state(old: tuple[Array, ...], new: tuple[Array, ...], state: Arra
     return state + np.linalg.lstsq(after / sizes, (before - after) @ state, rcond=None)[0] / sizes
 
 
+def estimate_labels(system: Any) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """The system's names for its states, as names for the elements of an estimator's output ``y``."""
+    return {name: ("y", elements) for name, (_, elements) in labels("x", system.state_labels).items()}
+
+
 def labels(port: str, names: list[str]) -> dict[str, tuple[str, tuple[int, ...]]]:
     """python-control's names for the elements of a port. ``pos`` stands for ``pos[0]``, ``pos[1]``, ..."""
     found: dict[str, tuple[int, ...]] = {}

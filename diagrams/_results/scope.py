@@ -179,11 +179,16 @@ def _draw_runs(
 ) -> list[Any]:
     """Draw each element for all runs, and return the keys that tell the elements apart."""
     keys, dashes, count = [], itertools.cycle(_DASHES), max(map(len, traces))
+    common = itertools.cycle(_DASHES[1:])
     for i in range(count):
         having = [(k, runs[k][1], *pairs[i]) for k, pairs in enumerate(traces) if i < len(pairs)]
         _, first, name, column = having[0]
         if count > 1 and len(having) > 1 and all(_same(first, column, r, c) for _, r, _, c in having[1:]):
-            keys.append(draw_column(ax, first, column, label=name, color="black", linewidth=0.9))
+            keys.append(
+                draw_column(
+                    ax, first, column, label=name, color="black", linestyle=next(common), linewidth=0.9
+                )
+            )
             continue
         dash = next(dashes)
         keys.append(_key(name, color="grey", linestyle=dash, linewidth=2))
