@@ -12,6 +12,7 @@ from ._discontinuities.rate_limiter import RateLimiter
 from ._discontinuities.state_machine import StateMachine
 from ._discontinuities.switching import Comparator, Quantizer, Relay, Sign, Switch
 from ._discrete import ZOH, DifferenceEquation, FirstOrderHold, TriggeredSample, UnitDelay
+from ._extended_kalman import ExtendedKalmanFilter
 from ._fmu.block import FMU
 from ._kalman import KalmanFilter
 from ._maths import Function, Gain, Product, Sum
@@ -44,6 +45,7 @@ __all__ = [
     "Demux",
     "Derivative",
     "DifferenceEquation",
+    "ExtendedKalmanFilter",
     "FirstOrderHold",
     "Flow",
     "Friction",

@@ -22,7 +22,8 @@ FAMILIES = {
     "Continuous": "Integrator Derivative PID Delay",
     "Nonlinear": "Saturation DeadZone Sign Relay Comparator Switch Quantizer RateLimiter Backlash "
     "Friction HardStop PWM",
-    "Discrete": "ZOH FirstOrderHold UnitDelay DifferenceEquation TriggeredSample LossyChannel KalmanFilter",
+    "Discrete": "ZOH FirstOrderHold UnitDelay DifferenceEquation TriggeredSample LossyChannel KalmanFilter "
+    "ExtendedKalmanFilter",
     "Logic and modes": "StateMachine Logic",
     "Endings": "Stop Assert",
 }

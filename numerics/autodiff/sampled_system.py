@@ -15,7 +15,7 @@ from ..state_space import feedthrough, matrices
 from .functions import Differentiable
 from .tracing import LOCK, defined_values
 
-_TIMES = (0.0137, 1.37, 137.0, 1.37e7)
+_TIMES = (0.0, 0.0137, 1.37, 137.0, 1.37e7)
 """At which a system is tried, to see whether it varies with time."""
 
 
@@ -87,10 +87,8 @@ class SampledSystem:
             return result
 
         def change_with_time(point: Array) -> Array:
-            first, again, *later = (
-                checked(point[:n].copy(), point[n:].copy(), t) for t in (0.0, 0.0, *_TIMES)
-            )
-            return np.array(later) - first if np.array_equal(first, again) else np.ones(1)
+            first, *later = (checked(point[:n].copy(), point[n:].copy(), t) for t in _TIMES)
+            return np.array(later) - first
 
         if any(change.any() for _, change in defined_values(change_with_time, n + m)):
             raise ArgumentError(

@@ -63,6 +63,7 @@ SAMPLES = [
     (b.Gain(np.asfortranarray(M)), 2),
     (b.Gain(sparse.coo_array(M)), 2),
     b.Integrator(0.1, upper=0.15, lower=-np.inf),
+    b.ExtendedKalmanFilter(LAG, Q=np.eye(2), R=0.1, period=0.1),
     b.KalmanFilter(ct.c2d(LAG, 0.1), Q=np.eye(2), R=0.1),
     b.Lookup([0, 0.5, 1], [0, 2, 1]),
     b.LossyChannel(0.05, 0.5, seed=2**40 + 1),
