@@ -11,7 +11,7 @@ from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
 from ..runtime.introspection import ignores
-from ..runtime.jit import functions_in
+from ..runtime.jit import reach
 
 ANY_WIDTH = "n"
 MOST_PORTS = 10_000
@@ -98,7 +98,7 @@ def copied_params(params: Any, owner: str) -> dict[str, Any]:
 def keys_read(function: Any) -> set[str]:
     """The keys that `function`, and those that it calls, use as ``d["key"]`` or ``d.get("key")``."""
     keys = set()
-    for inner in functions_in(getattr(function, "__func__", function)):
+    for inner in reach(getattr(function, "__func__", function)).functions:
         steps = list(dis.get_instructions(inner))
         for before, step, after in zip(steps, steps[1:], steps[2:], strict=False):
             is_text = step.opname == "LOAD_CONST" and isinstance(step.argval, str)

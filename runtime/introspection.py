@@ -1,5 +1,6 @@
 """What a function depends on, read from its bytecode."""
 
+import contextlib
 import dis
 import functools
 import types
@@ -15,6 +16,13 @@ def names_in(code: types.CodeType) -> Iterator[str]:
             yield from names_in(constant)
 
 
+@functools.lru_cache(maxsize=1024)
+def globals_in(code: types.CodeType) -> frozenset[str]:
+    """Those of `names_in` that are read as globals."""
+    own = frozenset(step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    return own.union(*(globals_in(item) for item in code.co_consts if isinstance(item, types.CodeType)))
+
+
 def references(function: Any) -> dict[str, Any]:
     """The globals and closure variables that a function reads, by name.
 
@@ -22,8 +30,10 @@ def references(function: Any) -> dict[str, Any]:
     """
     scope = function.__globals__
     found = {name: scope[name] for name in names_in(function.__code__) if name in scope}
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    return found | {name: cell.cell_contents for name, cell in cells}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # the variable has no value yet
+            found[name] = cell.cell_contents
+    return found
 
 
 @functools.lru_cache(maxsize=1024)

@@ -5,15 +5,15 @@ The scheduler is compiled once for all diagrams and kept on disk. A diagram is d
 
 import ctypes
 import functools
-import re
 import types
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
 
 from ...runtime import jit
-from ...runtime.errors import CompileError
+from ...runtime.errors import CompileError, SimulationError
+from .._model.equations import UserRule
 from .._planning.calls import Call
 from .._planning.plan import Plan
 from .._planning.programs import Programs
@@ -21,18 +21,15 @@ from .._scheduler import registers as R
 from .._scheduler.context import Context, Interpreter
 from .._scheduler.delays import add_discontinuity, is_full, next_discontinuity
 from .._scheduler.events import check_jumps
-from .._scheduler.interpreter import IN_PYTHON, KERNEL, LINEAR, CallbackFailed
+from .._scheduler.interpreter import ANSWER, ARGUMENT, IN_PYTHON, KERNEL, LINEAR, CallbackFailed
 from .._scheduler.loop import advance
 from .._scheduler.zero_crossings import scan
 from .allocation import for_machine_code
 from .callbacks import Callbacks
-from .kernels import Kernel, kernel_of
+from .kernels import BoundKernel, kernel_of
 from .python import bind
 
-# The scheduler allocates nothing, so it can do without reference counts, which would take most of its time.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "nogil": True}
-
-_CALLBACK_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_double)
+_CALLBACK_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
 def _unreachable(*_: Any) -> int:
@@ -51,19 +48,21 @@ def _without(*unused: Any) -> Any:
     return scope[advance.__name__]
 
 
+# The scheduler allocates nothing, so it can do without reference counts, which would take most of its time.
+_FULL = jit.Kernel(advance, compile_seconds=25.0, _nrt=False, nogil=True)
 # Guards and delays are half of the scheduler's code. A diagram that has neither need not wait for them.
-_advance_plainly = _without(scan, check_jumps, is_full, add_discontinuity, next_discontinuity)
+_PLAIN = jit.Kernel(
+    _without(scan, check_jumps, is_full, add_discontinuity, next_discontinuity),
+    compile_seconds=15.0,
+    **_FULL.options,
+)
 
-_entries: dict[Any, Any] = {}
+_entry_points: dict[jit.Kernel, Any] = {}
 
 
-def _scheduler_for(plan: Plan) -> Any:
-    return advance if plan.watches or advance in _entries else _advance_plainly
-
-
-def stored() -> set[str]:
-    """The fingerprints of the schedulers and kernels on disk. Each is cached in the folder of its source."""
-    return jit.stored_beside(advance) | jit.stored_beside(_unreachable)
+def scheduler_for(plan: Plan) -> jit.Kernel:
+    """The form of the scheduler that a plan needs, or the full one if that is loaded already."""
+    return _FULL if plan.watches or _FULL.is_loaded else _PLAIN
 
 
 def _refusal(path: str, reason: str) -> CompileError:
@@ -79,6 +78,15 @@ def _rule_calls(programs: Programs) -> Iterator[Call]:
     yield from plan.projections + plan.next_times
 
 
+def _bound(call: Call) -> BoundKernel:
+    assert call.rule
+    try:
+        return kernel_of(call.rule, len(call.writes))
+    except Exception as reason:
+        # Looking into a user's objects runs their code, which may raise anything.
+        raise _refusal(call.owner, f"in its {call.role}, {reason}") from None
+
+
 class Compiler:
     """The kernels of a plan, not yet compiled. Raises `CompileError` for a block that plainly cannot be."""
 
@@ -87,65 +95,47 @@ class Compiler:
             if equations.python_only:
                 raise _refusal(path, equations.python_only)
         self._plan = programs.plan
-        self._kernels: dict[int, tuple[Call, Kernel]] = {}
-        for call in _rule_calls(programs):
-            assert call.rule
-            try:
-                kernel = kernel_of(call.rule, len(call.writes))
-                if kernel.user_code:
-                    jit.fingerprint(kernel.function)
-            except jit.NotCompilable as reason:
-                raise _refusal(call.owner, f"in its {call.role}, {reason}") from None
-            self._kernels[id(call.rule)] = call, kernel
+        self._bound = {id(call.rule): (call, _bound(call)) for call in _rule_calls(programs)}
+        self._users = [call for call, _ in self._bound.values() if isinstance(call.rule, UserRule)]
 
-    def missing(self) -> tuple[dict[str, Kernel], Any]:
-        """The kernels that are not loaded yet, by fingerprint; and the scheduler, unless it is loaded."""
-        distinct = {kernel.function: kernel for _, kernel in self._kernels.values()}.values()
-        kernels = {jit.fingerprint(kernel.function): kernel for kernel in distinct if not kernel.is_loaded()}
-        scheduler = _scheduler_for(self._plan)
-        return kernels, None if scheduler in _entries else scheduler
+    def kernels(self) -> set[jit.Kernel]:
+        """All that the plan needs, the scheduler included."""
+        return {scheduler_for(self._plan), *(bound.kernel for _, bound in self._bound.values())}
+
+    def refresh(self) -> bool:
+        """Look again at the data that users' functions read. Returns whether any of it has changed."""
+        changed = False
+        for call in self._users:
+            bound = _bound(call)
+            if not bound.equals(self._bound[id(call.rule)][1]):
+                self._bound[id(call.rule)], changed = (call, bound), True
+        return changed
 
     def build(self, host: Callbacks) -> "CompiledEngine":
-        addresses: dict[Any, int] = {}
-        for call, kernel in self._kernels.values():
-            if kernel.function not in addresses:
-                addresses[kernel.function] = _compile(call, kernel)
-        found = {
-            key: (addresses[kernel.function], kernel.numbers) for key, (_, kernel) in self._kernels.items()
-        }
-        return CompiledEngine(host, found)
-
-
-_failures: dict[str, str] = {}
-
-
-def _compile(call: Call, kernel: Kernel) -> int:
-    digest = jit.fingerprint(kernel.function)
-    try:
-        if digest not in _failures:
-            return kernel.address()
-    except Exception as error:
-        # Numba's report runs to pages. The last failure that it mentions is the innermost one.
-        text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
-        found = re.findall(r"Failed in nopython mode pipeline.*\n\s*(.+)", text)
-        _failures[digest] = (found[-1] if found else text.strip().partition("\n")[0]).strip().rstrip(".:")
-        raise _refusal(call.owner, f"in its {call.role}, Numba reports: {_failures[digest]}") from error
-    raise _refusal(call.owner, f"in its {call.role}, Numba reports: {_failures[digest]}")
+        """Load or compile the kernels. If that fails, `host` is left as it was."""
+        jit.announce(self.kernels())
+        for call, bound in self._bound.values():
+            try:
+                bound.kernel.address()
+            except jit.NotCompilable as reason:
+                raise _refusal(call.owner, f"in its {call.role}, {reason}") from reason.__cause__
+        try:
+            return CompiledEngine(host, {key: bound for key, (_, bound) in self._bound.items()})
+        except jit.NotCompilable as reason:
+            raise _refusal("the scheduler", str(reason)) from reason.__cause__
 
 
 class CompiledEngine:
     """Runs the scheduler as machine code on the arrays of a host."""
 
-    def __init__(self, host: Callbacks, kernels: dict[int, tuple[int, np.ndarray]]) -> None:
-        self._kernels, host.arrays = kernels, for_machine_code(host.arrays)
-        self._registers = R.as_record(host.arrays.registers)
-        self._scheduler = _scheduler_for(host.programs.plan)
+    def __init__(self, host: Callbacks, kernels: dict[int, BoundKernel]) -> None:
+        self._kernels, arrays = kernels, for_machine_code(host.arrays)
+        self._registers = R.as_record(arrays.registers)
         self._calls: list[Call] = []
-        self._data: list[np.ndarray] = []
-        self._data_size = 0
+        self._data: list[Any] = [np.zeros(ANSWER + 1)]
+        self._data_size = ANSWER + 1
         self._errors: list[BaseException] = []
-        self._callback = _CALLBACK_SIGNATURE(_answering(host, self._calls, self._errors))
-        code = [ctypes.cast(self._callback, ctypes.c_void_p).value or 0] + [0] * (R.PROGRAMS + 1)
+        code = [0] * (R.PROGRAMS + 2)
         for program in range(R.PROGRAMS):
             code[1 + program] = len(code)
             # Here a linear call costs only its terms, so fusing would add more work than it saves.
@@ -163,26 +153,30 @@ class CompiledEngine:
                 self._calls.append(call)
         code[1 + R.PROGRAMS] = len(code)
         widest = max((len(call.x) + len(call.u) + len(call.writes) for call in self._calls), default=0)
-        m = host.arrays.interpreter
-        self._interpreter = Interpreter(
-            m.memory,
-            m.gates,
-            np.array(code, np.int64),
-            np.concatenate([[0.0], *self._data])[1:].copy(),
-            np.zeros(widest),
-        )
+        m, data = arrays.interpreter, np.concatenate(self._data)
+        answers = _answers(host, self._calls, data, self._errors)
+        next(answers)
+        self._callback = _CALLBACK_SIGNATURE(answers.send)
+        code[0] = ctypes.c_void_p.from_buffer(self._callback).value or 0
+        self._interpreter = Interpreter(m.memory, m.gates, np.array(code, np.int64), data, np.zeros(widest))
+        scheduler = scheduler_for(host.programs.plan)
+        if scheduler not in _entry_points:
+            # Every run has the same type, so the costly search for a matching signature is done once.
+            _entry_points[scheduler] = scheduler.entry_point(self._context(arrays))
+        self._advance, host.arrays = _entry_points[scheduler], arrays
 
-    def _keep(self, numbers: np.ndarray) -> int:
+    def _keep(self, numbers: Any) -> int:
+        """Add `numbers` to the data, and return where they begin."""
         self._data.append(numbers)
-        self._data_size += numbers.size
-        return self._data_size - numbers.size
+        self._data_size += len(numbers)
+        return self._data_size - len(numbers)
 
     def _operands(self, call: Call) -> tuple[int, list[int]]:
         if call.rule:
-            address, numbers = self._kernels[id(call.rule)]
+            bound = self._kernels[id(call.rule)]
             return KERNEL, [
-                address,
-                self._keep(numbers),
+                bound.kernel.address(),
+                self._keep(bound.numbers()),
                 len(call.x),
                 len(call.u),
                 *call.x,
@@ -199,34 +193,43 @@ class CompiledEngine:
         values = np.asarray(call.matrix[rows, columns] if rows.size else []).ravel()
         return LINEAR, [self._keep(values), *call.writes, *terms, *indices]
 
+    def _context(self, arrays: Context) -> Context:
+        return arrays._replace(interpreter=self._interpreter, registers=self._registers)
+
     def advance(self, arrays: Context) -> int:
-        run = arrays._replace(interpreter=self._interpreter, registers=self._registers)
-        if self._scheduler not in _entries:
-            import numba
-
-            # Every run has the same type, so the costly search for a matching signature is done once.
-            _entries[self._scheduler] = jit.machine_code(self._scheduler, **_OPTIONS).compile(
-                (numba.typeof(run),)
-            )
+        """One slice of the run. Returns the scheduler's status."""
         try:
-            return int(_entries[self._scheduler](run))
+            # Python is called back too rarely to be worth compiling a solver for.
+            with jit.policy("never"):
+                return int(self._advance(self._context(arrays)))
         except CallbackFailed:
-            error = self._errors.pop()
-        raise error
+            pass
+        if self._errors:
+            raise self._errors.pop()
+        raise SimulationError("the run was cut short by an exception from a signal's handler. Run it again.")
 
 
-def _answering(host: Callbacks, calls: list[Call], errors: list[BaseException]) -> Any:
+def _answers(
+    host: Callbacks, calls: list[Call], data: np.ndarray, errors: list[BaseException]
+) -> Generator[int, int, None]:
+    """Answers each request that machine code sends, or else adds the exception to `errors`.
+
+    A signal that arrives during machine code is handled at the first bytecode after it. In a function, that
+    lies before any ``try``, and ctypes would discard the handler's exception. A generator resumes inside one.
+    """
     m = host.arrays.interpreter
     step = functools.cache(lambda number: bind(calls[number], m.memory, m.gates))
-
-    def answer(request: int, value: float) -> int:
+    while True:
         try:
-            if request < R.REQUESTS:
-                return host.answer(request, value)
-            step(request - R.REQUESTS)(value)
+            while True:
+                request = yield 0
+                if request < R.REQUESTS:
+                    data[ANSWER] = host.answer(request, data.item(ARGUMENT))
+                else:
+                    step(request - R.REQUESTS)(data.item(ARGUMENT))
+                    data[ANSWER] = R.RUNNING
+        except GeneratorExit:
+            return
         except BaseException as error:
+            data[ANSWER] = -1
             errors.append(error)
-            return -1
-        return R.RUNNING
-
-    return answer

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ...runtime import jit
 from ...runtime.errors import SimulationError
 from ...runtime.interrupts import deferred_interrupt
 from ...runtime.progress import progress_bar
@@ -20,7 +21,6 @@ from .._scheduler.loop import advance
 from .._scheduler.recording import ROOM
 from .allocation import allocate, for_python, with_room, with_rows
 from .callbacks import Callbacks
-from .compiled import CompiledEngine
 from .diagnostics import explain, guard_of
 from .selection import Selection
 from .settings import Settings
@@ -58,7 +58,6 @@ class Driver:
         except BaseException:
             plan.close(sparing=reuse)
             raise
-        self._compiled: CompiledEngine | None = None
         self._python: tuple[Context, Context] | None = None
         self._initial = self.arrays.interpreter.memory.copy()
         self._interrupted = False
@@ -69,7 +68,7 @@ class Driver:
 
     @property
     def engine(self) -> str:
-        return "compiled" if self._compiled else "python"
+        return "compiled" if self.selection.compiled else "python"
 
     def prepare(self, target: float) -> None:
         """Check an advance to `target`, and make it ready. An error here leaves the run as it was."""
@@ -82,8 +81,7 @@ class Driver:
             times = self.arrays.recorder.times
             times[first : first + grid.size], times[first + grid.size] = grid, np.inf
         self.time_scales.aim(self.arrays, target)
-        if self.settings.engine == "compiled" and not self._compiled:
-            self._compiled = self.selection.build()
+        self.selection.prepare()
         self.arrays.registers.terminating_guard = 0
 
     def run(self) -> str:
@@ -114,8 +112,12 @@ class Driver:
                 if self._interrupted:
                     self._aim_at_now()
                 elif self.selection.undecided and passes >= review:
-                    review = 2 * passes + 128
-                    self._compiled = self.selection.consider_compiling()
+                    review = 2 * passes + 32
+                    try:
+                        self.selection.consider_compiling()
+                    except KeyboardInterrupt:
+                        self._interrupt()
+                        continue
                 r = self.arrays.registers
                 r.budget = given = (
                     min(budget, review - passes)
@@ -137,17 +139,22 @@ class Driver:
                     bar = progress_bar(self.settings.progress, total=r.target - t_from, bar_format=shape)
                     began = np.inf
                 if bar is not None:
-                    bar.update(r.now - t_from - bar.r)
+                    bar.update(r.now - t_from - bar.n)
         finally:
             if bar is not None:
                 bar.close()
 
     def _advance(self) -> int:
-        if self._compiled:
-            return self._compiled.advance(self.arrays)
+        if self.selection.compiled:
+            return self.selection.compiled.advance(self.arrays)
         if self._python is None or self._python[0] is not self.arrays:
             self._python = self.arrays, for_python(self.arrays, self.host.interpreter)
-        return advance(self._python[1])
+        before = jit.charged_seconds()
+        with jit.policy("never" if self.settings.engine == "python" else "auto"):
+            status = advance(self._python[1])
+        if self.selection.undecided:
+            self.selection.count(jit.charged_seconds() - before)
+        return status
 
     def _aim_at_now(self) -> None:
         """Make the present time an instant, and the target."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...runtime import jit
-from ...runtime.checks import Array
+from ...runtime.introspection import names_in
 from .._model.equations import Rule, UserRule
 from .._scheduler.interpreter import KERNEL_SIGNATURE
 
@@ -33,35 +33,41 @@ _UNPACKING = {
     "float": "data[at], at + 1",
     "int": "int(data[at]), at + 1",
     "bool": "data[at] != 0, at + 1",
-    "vector": "take_vector(data, at)",
-    "matrix": "take_matrix(data, at)",
+    "vector": "view(pointer_to(int(data[at])), int(data[at + 1])), at + 2",
+    "matrix": "view(pointer_to(int(data[at])), (int(data[at + 1]), int(data[at + 2]))), at + 3",
 }
 
+_USER_COMPILE_SECONDS = 0.7
+_MOST_ACCOUNTS = 256
 
-class Kernel(NamedTuple):
-    """The Python source of a C function, how to compile it, and the numbers that it takes."""
-
-    function: Callable[..., int]
-    options: dict[str, Any]
-    numbers: Array
-    user_code: bool
-
-    def is_loaded(self) -> bool:
-        return jit.is_loaded(self.function, **self.options)
-
-    def address(self) -> int:
-        # Users' functions are not kept on disk: they change often, and each version would leave a file.
-        compiled = jit.machine_code(
-            self.function, c_signature=KERNEL_SIGNATURE, cache=not self.user_code, **self.options
-        )
-        return int(compiled.address)
+# The kernels of users' functions, by fingerprint.
+_users_kernels: dict[str, jit.Kernel] = {}
 
 
-def kernel_of(rule: Rule | UserRule, outputs: int) -> Kernel:
+class BoundKernel(NamedTuple):
+    """A kernel, with the `values` of one rule: which of its results are wanted, and then its parameters."""
+
+    kernel: jit.Kernel
+    values: tuple
+
+    def numbers(self) -> list[float]:
+        """The values as the kernel reads them. An array is its address and shape, so keep it alive."""
+        found: list[float] = []
+        for value in self.values:
+            found += (value.ctypes.data, *value.shape) if isinstance(value, np.ndarray) else (value,)
+        return found
+
+    def equals(self, other: "BoundKernel") -> bool:
+        pairs = zip(self.values, other.values, strict=True)
+        return self.kernel is other.kernel and all(a is b or np.array_equal(a, b) for a, b in pairs)
+
+
+def kernel_of(rule: Rule | UserRule, outputs: int) -> BoundKernel:
     """Raises `jit.NotCompilable` for a rule that can be seen not to compile."""
     if isinstance(rule, Rule):
-        kinds, numbers = _pack(rule.p, 0, outputs)
-        return Kernel(_library_source(rule.function, kinds), {}, numbers, False)
+        rule = rule.compiled() if rule.compiled else rule
+        kinds, values = _pack(rule.p)
+        return BoundKernel(_library_kernel(rule.function, kinds, rule.compile_seconds), (0, outputs, *values))
     function, arguments = rule.function, rule.arguments.replace("txu", "t, x, u")
     attributes: dict[str, Any] = {}
     if isinstance(function, types.MethodType):
@@ -70,24 +76,47 @@ def kernel_of(rule: Rule | UserRule, outputs: int) -> Kernel:
         names = getattr(getattr(function, "__code__", None), "co_names", ())
         attributes = {name: getattr(owner, name) for name in names if hasattr(owner, name)}
         arguments = "Attributes({}), " + arguments
-    _check_pure(function)
-    kinds, numbers = _pack(tuple(attributes.values()), rule.first, rule.size or outputs, tuple(attributes))
+    for inner in jit.reach(function).functions:
+        _check_pure(inner.__code__)
+    kinds, values = _pack(tuple(attributes.values()), tuple(attributes))
     call = f"signed(function({arguments}))" if rule.signed else f"function({arguments})"
     source = _source(function, kinds, call, Attributes=_tuple_class(tuple(attributes)), signed=_signed)
-    return Kernel(source, {"user_code": True}, numbers, True)
+    return BoundKernel(_users_kernel(source), (rule.first, rule.size or outputs, *values))
 
 
-def _check_pure(function: Any) -> None:
+def _users_kernel(source: Callable[..., int]) -> jit.Kernel:
+    """Functions with the same fingerprint share their machine code, and their account."""
+    digest = jit.fingerprint(source)
+    kernel = _users_kernels.get(digest)
+    if kernel is None:
+        # An optimiser may make a new function for each run, and each holds on to its data.
+        for key, old in list(_users_kernels.items())[:-_MOST_ACCOUNTS]:
+            if not old.is_loaded:
+                _users_kernels.pop(key, None)
+        # Users' functions are not kept on disk: they change often, and each version would leave a file.
+        kernel = _users_kernels[digest] = jit.Kernel(
+            source,
+            compile_seconds=_USER_COMPILE_SECONDS,
+            c_signature=KERNEL_SIGNATURE,
+            cache=False,
+            user_code=True,
+        )
+    # The globals of the earlier function may have changed since it had this fingerprint.
+    kernel.function = source
+    return kernel
+
+
+@functools.lru_cache(maxsize=1024)
+def _check_pure(code: types.CodeType) -> None:
     """Refuse what Numba would compile with another meaning."""
-    for inner in jit.functions_in(function):
-        for instruction in dis.get_instructions(inner):
-            name = instruction.argval
-            if instruction.opname == "STORE_GLOBAL" or (
-                instruction.opname == "STORE_DEREF" and name in inner.__code__.co_freevars
-            ):
-                raise jit.NotCompilable(f"it assigns to the outer variable {name!r}")
-        if "random" in inner.__code__.co_names:
-            raise jit.NotCompilable("it draws random numbers, which is what blocks.Noise is for")
+    for instruction in dis.get_instructions(code):
+        name = instruction.argval
+        if instruction.opname == "STORE_GLOBAL" or (
+            instruction.opname == "STORE_DEREF" and name in code.co_freevars
+        ):
+            raise jit.NotCompilable(f"it assigns to the outer variable {name!r}")
+    if "random" in names_in(code):
+        raise jit.NotCompilable("it draws random numbers, which is what blocks.Noise is for")
 
 
 @functools.cache
@@ -98,31 +127,40 @@ def _tuple_class(names: tuple[str, ...]) -> type:
         raise jit.NotCompilable("it reads an attribute whose name begins with an underscore") from None
 
 
-def _pack(values: tuple, first: int, size: int, names: tuple[str, ...] = ()) -> tuple[tuple[str, ...], Array]:
-    kinds, parts = [], [np.array([first, size], float)]
+def _pack(values: tuple, names: tuple[str, ...] = ()) -> tuple[tuple[str, ...], list[Any]]:
+    """The kind of each value, and the value as a float or a contiguous array."""
+    kinds: list[str] = []
+    packed: list[Any] = []
     for number, value in enumerate(values):
-        if isinstance(value, np.ndarray) and value.dtype == float and value.ndim in (1, 2):
+        if type(value) is np.ndarray and value.dtype == float and value.ndim in (1, 2):
             kinds.append("vector" if value.ndim == 1 else "matrix")
-            parts += [np.array(value.shape, float), value.ravel()]
-        elif isinstance(value, int | float | np.bool_ | np.integer | np.floating):
-            kinds.append({"b": "bool", "f": "float"}.get(np.asarray(value).dtype.kind, "int"))
-            parts.append(np.array([value], float))
+            # Machine code would write even to a read-only array, if a user's method told it to.
+            usable = value.flags.c_contiguous and value.flags.aligned and (value.flags.writeable or not names)
+            packed.append(value if usable else value.copy())
+        elif isinstance(value, float | np.floating):
+            kinds.append("float")
+            packed.append(float(value))
+        elif isinstance(value, int | np.bool_ | np.integer) and abs(int(value)) <= 2**53:
+            kinds.append("bool" if isinstance(value, bool | np.bool_) else "int")
+            packed.append(float(value))
         else:
             name = f"self.{names[number]}" if names else "a parameter"
             raise jit.NotCompilable(
-                f"{name} is a {type(value).__name__}, where only numbers and float arrays compile"
+                f"{name} is a {type(value).__name__}, where only floats, float arrays and whole numbers up "
+                "to 2**53 compile"
             )
-    return tuple(kinds), np.concatenate(parts)
+    return tuple(kinds), packed
 
 
 @functools.cache
-def _library_source(function: Callable[..., Any], kinds: tuple[str, ...]) -> Callable[..., int]:
-    return _source(function, kinds, "function(t, x, u, ({}))")
+def _library_kernel(function: Callable[..., Any], kinds: tuple[str, ...], seconds: float) -> jit.Kernel:
+    source = _source(function, kinds, "function(t, x, u, ({}))")
+    return jit.Kernel(source, compile_seconds=seconds, c_signature=KERNEL_SIGNATURE)
 
 
 def _source(function: Any, kinds: tuple[str, ...], call: str, **names: Any) -> Callable[..., int]:
     scope = {"__name__": __name__, "function": function, "store": _store, "view": _view, **names}
-    scope |= {"take_vector": _take_vector, "take_matrix": _take_matrix}
+    scope |= {"pointer_to": _pointer_to}
     exec(_code(kinds, call), scope)
     kernel: Any = scope.pop("kernel")
     return kernel
@@ -139,22 +177,25 @@ def _code(kinds: tuple[str, ...], call: str) -> types.CodeType:
     return compile("\n" * (_source.__code__.co_firstlineno - 1) + source.lstrip(), __file__, "exec")
 
 
-def _take_vector(data: Array, at: int) -> tuple[Array, int]:
-    end = at + 1 + int(data[at])
-    return data[at + 1 : end], end
-
-
-def _take_matrix(data: Array, at: int) -> tuple[Array, int]:
-    rows, columns = int(data[at]), int(data[at + 1])
-    end = at + 2 + rows * columns
-    return data[at + 2 : end].reshape((rows, columns)), end
-
-
 @jit.intrinsic
 def _view() -> Any:
     import numba
 
     return numba.carray
+
+
+@jit.intrinsic
+def _pointer_to() -> Any:
+    """``_pointer_to(address)`` is a pointer to the floats at that address."""
+    from numba import types as kinds
+    from numba.extending import intrinsic
+
+    pointer = kinds.CPointer(kinds.float64)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(pointer))
+
+    return intrinsic(lambda _, address: (pointer(address), generate))
 
 
 @jit.intrinsic

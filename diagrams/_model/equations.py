@@ -45,13 +45,21 @@ class Rule:
 
     `p` holds floats, ints, bools and float arrays of one or two dimensions. They are data: the function is
     compiled once for all values. Anything else needs `Equations.python_only`. Set `timed` if the result
-    changes with `t` between instants.
+    changes with `t` between instants. Machine code gets the arrays themselves, not copies. If it raises,
+    Python repeats the call, and the run goes on if that succeeds.
+
+    `compiled` builds an equivalent rule for the compiled engine to use instead; this one may then hold
+    anything in `p`. `python_seconds` is a low estimate of one call in Python, and `compile_seconds` the time
+    that `function` takes to compile. They decide when ``engine="auto"`` changes over.
     """
 
     function: Callable[..., Any]
     reads: Sequence[str] = ()
     p: tuple = ()
     timed: bool = False
+    compiled: Callable[[], "Rule"] | None = None
+    python_seconds: float = 0.0
+    compile_seconds: float = 0.5
 
 
 @dataclass(frozen=True)

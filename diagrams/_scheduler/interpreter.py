@@ -17,6 +17,9 @@ from .context import Interpreter
 
 LINEAR, KERNEL, IN_PYTHON = range(3)
 
+# The first places of the data, through which machine code and a callback talk.
+ARGUMENT, ANSWER = range(2)
+
 KERNEL_SIGNATURE = "int64(float64, CPointer(float64), int64, int64, int64, CPointer(float64))"
 
 
@@ -24,35 +27,37 @@ class CallbackFailed(Exception):
     """Unwinds machine code. The host holds the real exception."""
 
 
-def _indirect_call() -> Any:
-    from llvmlite import ir
+@intrinsic
+def _call_address() -> Any:
+    """``_call_address(address, arguments)`` calls a C function, passing arrays as pointers."""
     from numba import types
     from numba.extending import intrinsic as numba_intrinsic
 
     def typed(_: Any, address: Any, arguments: Any) -> Any:
+        in_c = [types.CPointer(kind.dtype) if isinstance(kind, types.Array) else kind for kind in arguments]
+        function = types.ExternalFunctionPointer(types.int64(*in_c), get_pointer=None)
+
         def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
             plain = []
             for position, kind in enumerate(arguments):
                 value = builder.extract_value(values[1], position)
                 is_array = isinstance(kind, types.Array)
                 plain.append(context.make_array(kind)(context, builder, value).data if is_array else value)
-            function = ir.FunctionType(ir.IntType(64), [value.type for value in plain])
-            return builder.call(builder.inttoptr(values[0], function.as_pointer()), plain)
+            pointer = builder.inttoptr(values[0], context.get_value_type(function))
+            return context.call_function_pointer(builder, pointer, plain)
 
         return types.int64(address, arguments), generate
 
     return numba_intrinsic(typed)
 
 
-_call_address = intrinsic(_indirect_call)
-"""``_call_address(address, arguments)`` calls a C function, passing arrays as pointers."""
-
-
 def _ask_through_pointer(m: Interpreter, request: int, value: float) -> int:
-    answer = _call_address(m.code[0], (request + 0, value + 0.0))
-    if answer < 0:
+    # ctypes discards an exception that escapes from a callback, so only a written answer shows success.
+    m.data[ARGUMENT], m.data[ANSWER] = value, -1.0
+    _call_address(m.code[0], (request + 0,))
+    if m.data[ANSWER] < 0:
         raise CallbackFailed
-    return answer
+    return int(m.data[ANSWER])
 
 
 @compiled_as(_ask_through_pointer)

@@ -1,27 +1,24 @@
 """Compiling plain functions with Numba, so that one source serves Python and machine code."""
 
-from .compiler import (
-    allocation_free,
-    compiled_as,
-    inlined,
-    intrinsic,
-    is_loaded,
-    machine_code,
-    out_of_line,
-    stored_beside,
-)
-from .fingerprints import NotCompilable, fingerprint, functions_in
+from .compiler import allocation_free, compiled_as, inlined, intrinsic, machine_code, out_of_line
+from .fingerprints import NotCompilable, fingerprint, reach
+from .kernel import Kernel, Policy, announce, charged_seconds, pays, policy, policy_for
 
 __all__ = [
+    "Kernel",
     "NotCompilable",
+    "Policy",
     "allocation_free",
+    "announce",
+    "charged_seconds",
     "compiled_as",
     "fingerprint",
-    "functions_in",
     "inlined",
     "intrinsic",
-    "is_loaded",
     "machine_code",
     "out_of_line",
-    "stored_beside",
+    "pays",
+    "policy",
+    "policy_for",
+    "reach",
 ]

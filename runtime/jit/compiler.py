@@ -5,24 +5,18 @@ every plain function that it calls by name (not as an attribute of a module). Nu
 """
 
 import builtins
-import contextlib
-import pathlib
-import re
-import threading
 import types
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..garbage import collecting_rarely
-from ..introspection import names_in, references
-from .fingerprints import fingerprint, is_plain
+import numpy as np
+
+from ..introspection import names_in
+from .fingerprints import NotCompilable, attributes, fingerprint, inputs, is_plain, is_users_module, reach
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-_lock = threading.RLock()
 _callees: dict[tuple[str, tuple], Any] = {}
-_entries: dict[tuple[str, tuple], Any] = {}
 
 
 def compiled_as(loops: Callable[..., Any]) -> Callable[[_F], _F]:
@@ -74,16 +68,6 @@ def _power(base: Any, exponent: Any) -> Any:
     return base**exponent
 
 
-def _rebuilt(function: Any, options: dict[str, Any]) -> Any:
-    """A copy of `function` in which every plain function that it calls is one that Numba knows."""
-    known = {name: _for_machine_code(value, options) for name, value in references(function).items()}
-    if options.get("user_code") and "pow" in names_in(function.__code__):
-        known.setdefault("pow", _for_machine_code(_power, options))
-    scope = known | {"__name__": __name__, "__builtins__": builtins}
-    cells = tuple(types.CellType(known[name]) for name in function.__code__.co_freevars)
-    return types.FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
-
-
 def _for_numba(options: dict[str, Any]) -> dict[str, Any]:
     given = {"error_model": "numpy", **options}
     if given.pop("user_code", False):
@@ -93,68 +77,79 @@ def _for_numba(options: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def _for_machine_code(value: Any, options: dict[str, Any]) -> Any:
-    if not is_plain(value):
-        return value
-    import numba
-    from numba.extending import register_jitable
+class _Copier:
+    """Copies a function and all that it refers to, with each plain function made known to Numba."""
 
-    own, body = value.__dict__.get("_options", {}), value.__dict__.get("_compiled_as", value)
-    key = fingerprint(value), () if "_nrt" in own else tuple(options.items())
-    if key in _callees:
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        self._names, self._options = reach(function).names, options
+        self._modules: dict[Any, Any] = {}
+
+    def function(self, function: Any, digest: str) -> Any:
+        body = function.__dict__.get("_compiled_as", function)
+        known = {name: self._value(value) for name, value in inputs(body).items()}
+        if self._options.get("user_code") and "pow" in names_in(body.__code__):
+            known.setdefault("pow", self._callee(_power))
+        scope = known | {"__name__": __name__, "__builtins__": builtins}
+        cells = tuple(types.CellType(known[name]) for name in body.__code__.co_freevars)
+        copy = types.FunctionType(body.__code__, scope, body.__name__, self._value(body.__defaults__), cells)
+        # Cached libraries are linked by symbol name, so two bodies must never share one.
+        copy.__qualname__ = f"{function.__name__}_{digest}"
+        return copy
+
+    def _value(self, value: Any) -> Any:
+        if is_plain(value):
+            return self._callee(value)
+        if isinstance(value, np.ndarray):
+            # Numba keeps only the address of a large array, whose numbers could change after it is hashed.
+            return np.array(value)
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(self._value, value))
+        if not is_users_module(value) or value.__name__.startswith("safeflow."):
+            return value
+        if value not in self._modules:
+            copy = self._modules[value] = types.ModuleType(value.__name__)
+            vars(copy).update({key: self._value(v) for key, v in attributes(value, self._names).items()})
+        return self._modules[value]
+
+    def _callee(self, function: Any) -> Any:
+        import numba
+        from numba.extending import register_jitable
+
+        own, body = function.__dict__.get("_options", {}), function.__dict__.get("_compiled_as", function)
+        digest = fingerprint(function, self._names)
+        key = digest, () if "_nrt" in own or "_intrinsic" in body.__dict__ else tuple(self._options.items())
+        if key in _callees:
+            return _callees[key]
+        if "_intrinsic" in body.__dict__:
+            _callees[key] = body()
+        elif "_nrt" in own or "inline" in own:
+            # A dispatcher is compiled once for all callers, but cached code cannot pass one as an argument.
+            wrapperless = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+            _callees[key] = numba.njit(**_for_numba(wrapperless | own))(self.function(function, digest))
+        else:
+            _callees[key] = register_jitable(**_for_numba(self._options | own))(
+                self.function(function, digest)
+            )
         return _callees[key]
-    if "_intrinsic" in body.__dict__:
-        _callees[key] = body()
-        return _callees[key]
-    body = _rebuilt(body, options)
-    # Cached libraries are linked by symbol name, so two bodies must never share one.
-    body.__qualname__ = f"{value.__name__}_{key[0]}"
-    if "_nrt" in own or "inline" in own:
-        # A dispatcher is compiled once for all callers, but cached code cannot pass one as an argument.
-        wrapperless = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-        _callees[key] = numba.njit(**_for_numba(wrapperless | own))(body)
-    else:
-        _callees[key] = register_jitable(**_for_numba(options | own))(body)
-    return _callees[key]
-
-
-def is_loaded(function: Callable[..., Any], **options: Any) -> bool:
-    """Whether this process already holds the `machine_code` of a function."""
-    return (fingerprint(function), tuple(options.items())) in _entries
-
-
-def stored_beside(function: Callable[..., Any]) -> set[str]:
-    """The fingerprints whose `machine_code` is on disk, for this function's folder. This imports Numba."""
-    folder = machine_code(function).stats.cache_path
-    files = pathlib.Path(folder).glob("*.nbc") if folder else ()
-    return {digest for file in files for digest in re.findall(r"_([0-9a-f]{20})-", file.name)}
 
 
 def machine_code(
     function: Callable[..., Any], *, c_signature: str | None = None, cache: bool = True, **options: Any
 ) -> Any:
-    """The Numba dispatcher of `function`, or its C callback if `c_signature` is given.
+    """A new Numba dispatcher of `function`, or its C callback if `c_signature` is given. Use it via `Kernel`.
 
-    With `cache`, the code is kept on disk under the function's `fingerprint`, so that a change in anything
-    it calls is seen. Where no folder can be written, it is compiled in each process instead.
-    `options` go to Numba, but for ``user_code=True``, which marks a user's function. Taking the fingerprint
-    costs up to a few milliseconds: keep what this returns.
+    Neither is compiled yet. With `cache`, the code is kept on disk under the function's `fingerprint`, so
+    that a change in anything it calls is seen. Where no folder can be written, each process compiles it.
+    `options` go to Numba, but for ``user_code=True``, which marks a user's function.
     """
     import numba
 
-    digest = fingerprint(function)
-    key = digest, tuple(options.items())
-    with _lock, collecting_rarely(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", numba.NumbaWarning)
-        if key not in _entries:
-            body = _rebuilt(function, options)
-            body.__qualname__ = f"{function.__name__}_{digest}"
-            jit = numba.njit if c_signature is None else lambda **given: numba.cfunc(c_signature, **given)
-            if cache:
-                with contextlib.suppress(RuntimeError, OSError):
-                    _entries[key] = jit(cache=True, **_for_numba(options))(body)
-            if key not in _entries:
-                _entries[key] = jit(**_for_numba(options))(body)
-            if c_signature is None:
-                _entries[key].compile = collecting_rarely()(_entries[key].compile)
-        return _entries[key]
+    from .numba_internals import c_function, keep_on_disk
+
+    if numba.config.DISABLE_JIT:
+        raise NotCompilable("the environment variable NUMBA_DISABLE_JIT is set")
+    body, given = _Copier(function, options).function(function, fingerprint(function)), _for_numba(options)
+    code = numba.njit(**given)(body) if c_signature is None else c_function(body, c_signature, **given)
+    if cache:
+        keep_on_disk(code, body)
+    return code

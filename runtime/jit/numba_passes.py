@@ -7,13 +7,18 @@ NumPy adds truth values as "or". Importing this module imports Numba.
 import operator
 from typing import Any
 
-from numba import types
-from numba.core import errors, ir
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.typed_passes import NopythonTypeInference
-from numba.core.untyped_passes import IRProcessing
+from numba import TypingError, types
 from numba.extending import overload
+
+from .numba_internals import (
+    CompilerBase,
+    DefaultPassBuilder,
+    FunctionPass,
+    IRProcessing,
+    NopythonTypeInference,
+    ir,
+    register_pass,
+)
 
 
 def _as_base(value: Any) -> Any:
@@ -70,7 +75,7 @@ class _NoSumsOfTruthValues(FunctionPass):
             for statement in _operations(block, operator.add, operator.iadd, operator.sub, operator.isub):
                 kinds = (state.typemap[side.name] for side in (statement.value.lhs, statement.value.rhs))
                 if all(isinstance(getattr(kind, "dtype", kind), types.Boolean) for kind in kinds):
-                    raise errors.TypingError("it adds or subtracts truth values. Multiply them by 1.0 first")
+                    raise TypingError("it adds or subtracts truth values. Multiply them by 1.0 first")
         return False
 
 

@@ -16,16 +16,16 @@ def vecmat_simd() -> Any:
 
     They begin at `at`. `lanes` is a constant, and the arrays are contiguous. It exists in machine code only.
     """
-    from llvmlite import ir
     from numba import types
-    from numba.core import cgutils
     from numba.extending import intrinsic as numba_intrinsic
+
+    from .numba_internals import cgutils, llvm, opaque
 
     def typed(_: Any, target: Any, weights: Any, rows: Any, at: Any, lanes: Any) -> Any:
         kinds = target, weights, rows
         if not isinstance(lanes, types.IntegerLiteral) or any(kind.layout != "C" for kind in kinds):
             return None
-        vector = ir.VectorType(ir.DoubleType(), lanes.literal_value)
+        vector = llvm.VectorType(llvm.DoubleType(), lanes.literal_value)
 
         def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
             out, factors, matrix = (
@@ -34,15 +34,15 @@ def vecmat_simd() -> Any:
             )
 
             def place(start: Any) -> Any:
-                return builder.bitcast(builder.gep(start, [values[3]]), vector.as_pointer())
+                return opaque(builder, builder.gep(start, [values[3]]))
 
-            first = ir.Constant(ir.VectorType(ir.IntType(32), vector.count), None)
+            first = llvm.Constant(llvm.VectorType(llvm.IntType(32), vector.count), None)
             total = cgutils.alloca_once_value(builder, vector(None))
             with cgutils.for_range(builder, factors.nitems) as loop:
                 weight = builder.load(builder.gep(factors.data, [loop.index]))
-                weight = builder.insert_element(vector(None), weight, ir.IntType(32)(0))
+                weight = builder.insert_element(vector(None), weight, llvm.IntType(32)(0))
                 start = builder.mul(loop.index, builder.extract_value(matrix.shape, 1))
-                row = builder.load(place(builder.gep(matrix.data, [start])), align=8)
+                row = builder.load(place(builder.gep(matrix.data, [start])), align=8, typ=vector)
                 term = builder.fmul(builder.shuffle_vector(weight, weight, first), row)
                 builder.store(builder.fadd(builder.load(total), term), total)
             builder.store(builder.load(total), place(out.data), align=8)

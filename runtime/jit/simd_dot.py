@@ -10,12 +10,12 @@ LANES = 8
 @intrinsic
 def dot_simd() -> Any:
     """``dot_simd(a, b)`` is ``a @ b[: a.size]``, for contiguous vectors of at least `LANES` elements."""
-    from llvmlite import ir
     from numba import types
-    from numba.core import cgutils
     from numba.extending import intrinsic as numba_intrinsic
 
-    vector = ir.VectorType(ir.DoubleType(), LANES)
+    from .numba_internals import cgutils, llvm
+
+    vector = llvm.VectorType(llvm.DoubleType(), LANES)
 
     def typed(_: Any, a: Any, b: Any) -> Any:
         if a.layout != "C" or b.layout != "C":
@@ -26,14 +26,16 @@ def dot_simd() -> Any:
             size = arrays[0].nitems
 
             def products(at: Any) -> Any:
-                places = (builder.bitcast(builder.gep(v.data, [at]), vector.as_pointer()) for v in arrays)
-                return builder.fmul(*(builder.load(place, align=8) for place in places))
+                places = (builder.gep(v.data, [at]) for v in arrays)
+                return builder.fmul(*(builder.load(place, align=8, typ=vector) for place in places))
 
             def shuffled(value: Any, order: list[int]) -> Any:
-                return builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), len(order))(order))
+                return builder.shuffle_vector(
+                    value, value, llvm.VectorType(llvm.IntType(32), len(order))(order)
+                )
 
             # The last block overlaps the one before it, so only its new lanes are kept.
-            lanes = ir.VectorType(size.type, LANES)
+            lanes = llvm.VectorType(size.type, LANES)
             left_over = builder.insert_element(
                 lanes(None), builder.urem(size, size.type(LANES)), size.type(0)
             )

@@ -11,10 +11,10 @@ from .compiler import compiled_as, intrinsic
 @intrinsic
 def _address_of() -> Any:
     from numba import types
-    from numba.core import cgutils
-    from numba.core.typing.templates import AttributeTemplate
     from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
     from numba.extending import intrinsic as numba_intrinsic
+
+    from .numba_internals import AttributeTemplate, cgutils, llvm
 
     class Reference(types.Type):
         def __init__(self, target: Any) -> None:
@@ -28,7 +28,7 @@ def _address_of() -> Any:
     @register_model(Reference)
     class Model(models.PrimitiveModel):
         def __init__(self, manager: Any, kind: Reference) -> None:
-            super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
+            super().__init__(manager, kind, cgutils.voidptr_t)
 
     @infer_getattr
     class Fields(AttributeTemplate):
@@ -41,13 +41,17 @@ def _address_of() -> Any:
     @lower_getattr_generic(Reference)
     def read_field(context: Any, builder: Any, kind: Reference, pointer: Any, name: str) -> Any:
         position = kind.target.fields.index(name)
-        member = cgutils.gep_inbounds(builder, pointer, 0, position)
-        return member if isinstance(kind.target[position], types.BaseNamedTuple) else builder.load(member)
+        layout, indices = context.get_value_type(kind.target), [llvm.IntType(32)(i) for i in (0, position)]
+        member = builder.gep(pointer, indices, inbounds=True, source_etype=layout)
+        if isinstance(kind.target[position], types.BaseNamedTuple):
+            return member
+        return builder.load(member, typ=layout.elements[position])
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once_value(builder, values[0]), cgutils.voidptr_t)
 
     def typed(_: Any, value: Any) -> Any:
-        return Reference(value)(value), lambda _, builder, __, values: cgutils.alloca_once_value(
-            builder, values[0]
-        )
+        return Reference(value)(value), generate
 
     return numba_intrinsic(typed)
 

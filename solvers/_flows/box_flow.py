@@ -3,8 +3,7 @@
 The functions take `MT`, the transpose of M, because ``x @ MT`` vectorises better than ``M @ x``.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ...numerics.qp.box import block_pivot
 from ...numerics.qp.simplex import clip, project
 from ...numerics.vectors import copy, distance, norm, vecmat
 from ...runtime.checks import Array
-from ...runtime.jit import allocation_free, compiled_as, inlined, machine_code
+from ...runtime.jit import Kernel, allocation_free, compiled_as, inlined
 from .._results import STATUSES
 from .integration import (
     AT_RESIDUAL,
@@ -119,15 +118,7 @@ def integrate(
     return outcome
 
 
-@functools.cache
-def compiled() -> Any:
-    """`integrate` as machine code."""
-    return machine_code(integrate, nogil=True)
-
-
-def is_ready() -> bool:
-    """Whether `compiled` can be called without waiting for Numba."""
-    return bool(compiled.cache_info().currsize and compiled().signatures)
+KERNEL = Kernel(integrate, compile_seconds=12.0, nogil=True)
 
 
 @inlined

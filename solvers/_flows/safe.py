@@ -125,7 +125,7 @@ class KernelSession(SafeSession):
 
     def _prepare(self, state: Array, limits: Limits) -> tuple[Any, float]:
         # A deadline must not be spent on compiling.
-        self._compiled = limits.deadline == math.inf or box_flow.is_ready()
+        self._compiled = (limits.deadline == math.inf or box_flow.KERNEL.is_loaded) and box_flow.KERNEL.pays()
         self.patience = 4000.0 if self._compiled else FlowSession.patience
         if not self._compiled:
             return super()._prepare(state, limits)
@@ -135,10 +135,13 @@ class KernelSession(SafeSession):
 
     def _explicit(self, state: Array, run: Any, times: Array, outputs: Array) -> int:
         if not self._compiled:
-            return super()._explicit(state, run, times, outputs)
+            before = run[st.EVALUATIONS]
+            outcome = super()._explicit(state, run, times, outputs)
+            box_flow.KERNEL.charge(12e-6 * (run[st.EVALUATIONS] - before))
+            return outcome
         region, affine = self.geometry.region, self.solver.problem._affine
         q = affine._offset(self.geometry.p)
-        return box_flow.compiled()(
+        return box_flow.KERNEL(
             affine._transposed, q, region.lower, region.upper, region.simplices, self.solver.alpha,
             self.feasible, state, run, times, outputs,
         )  # fmt: skip

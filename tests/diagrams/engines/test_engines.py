@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import safeflow as sf
 from safeflow import blocks
-from safeflow.runtime.jit import compiler as jit
+from safeflow.diagrams._engines import kernels
 from wiring import wired
 
 RATE = 1.0
@@ -49,9 +49,9 @@ def test_parameters_are_data_so_a_sweep_compiles_once():
         return d.simulate(1, dt=1, engine="compiled")["clip"][-1]
 
     run(0.5)
-    compiled = len(jit._entries)
+    compiled = (len(kernels._users_kernels), kernels._library_kernel.cache_info().currsize)
     assert_allclose([run(k) for k in (0.25, 2.0)], [0.25 / 4, 2 * np.exp(-4)], rtol=1e-6)
-    assert len(jit._entries) == compiled
+    assert (len(kernels._users_kernels), kernels._library_kernel.cache_info().currsize) == compiled
 
 
 def test_a_python_control_nonlinear_system_compiles():
