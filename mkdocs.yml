@@ -35,6 +35,8 @@ nav:
       - tutorial/anytime-study.md
   - Guides:
       - concepts.md
+      - plots.md
+      - modes.md
       - analysis.md
       - drawing.md
       - writing-blocks.md

@@ -28,6 +28,7 @@ FAMILIES = {
         blocks.Min(),
         blocks.Max(1),
         blocks.Lookup([-1, 0, 0.5], [1, 0, 2]),
+        blocks.Lookup2D([-1, 0, 0.5], [0, 1], [[1, 0], [2, 3], [0, 5]]),
         blocks.DeadZone(-0.2, 0.3),
         blocks.Saturation(-0.2, 0.3),
     ],
@@ -36,6 +37,7 @@ FAMILIES = {
         blocks.Comparator(),
         blocks.Comparator("<=", threshold=0.1),
         blocks.Switch(),
+        blocks.Logic("xor", 3),
         blocks.Sign(),
         blocks.PWM(0.25, on=2),
         blocks.Quantizer(0.7),
@@ -47,6 +49,7 @@ FAMILIES = {
     "continuous": [
         blocks.Integrator(lower=-0.2, upper=0.3, reset="rising", reset_to="input"),
         blocks.Derivative(0.1, x0="steady"),
+        blocks.Observer(ct.ss(-np.eye(2), np.eye(2), np.eye(2), 0), np.eye(2)),
         blocks.PID(2, 1, 0.5, lower=-1, upper=1, weights=(0.5, 0)),
     ],
     "discrete": [
@@ -113,6 +116,8 @@ def test_a_users_difference_equation_compiles():
         ("DeadZone", {"lower": [0, 0], "upper": [1, 1, 1]}, "2 elements"),
         ("Relay", {"lower": 1, "upper": 0}, "Swap"),
         ("Comparator", {"operator": "=="}, "Choose from"),
+        ("Logic", {"operator": "not", "inputs": 2}, "nor"),
+        ("PID", {"kd": 1, "filter_time": 1, "measured_rate": True}, "no filter"),
         ("Quantizer", {"step": 0}, "> 0"),
         ("RateLimiter", {"rising": 1, "falling": -1}, "falling is -1"),
         ("Backlash", {"width": -1}, ">= 0"),
