@@ -207,7 +207,7 @@ class Reader:
         if name == "FMU":
             arguments["path"] = self._fmu_path(arguments["path"], keys)
         elif name == CSV_TABLE:
-            arguments |= {"path": self._data_path(arguments["path"], keys), "max_bytes": math.inf}
+            arguments |= {"path": self._data_path(arguments["path"], keys), "max_bytes": self._max_bytes}
         with self._at(keys):
             return kind._from_arguments(arguments) if hasattr(kind, "_from_arguments") else kind(**arguments)
 

@@ -2,12 +2,13 @@
 
 import codecs
 import contextlib
+import io
 import os
 import re
 import secrets
 import shutil
 import stat
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FIRST_BLOCK, _LARGEST_BLOCK = 2**14, 2**20
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _CODE_PAGES = (
     *(f"cp{page}" for page in (*range(1250, 1259), 437, 850, 874, 932, 936, 949, 950)),
@@ -83,40 +85,55 @@ def reading(path: Path) -> Iterator[BinaryIO]:
         raise FileError(f"cannot read {path}: {error.strerror or error}.") from None
 
 
+def check_size(what: object, size: int, max_bytes: float) -> None:
+    """Refuse a file, or what it unpacks to, if that is too large."""
+    if size > max_bytes:
+        raise LimitError(f"{what} has {size} bytes, more than {max_bytes:g}. Raise max_bytes= to allow it.")
+
+
 def read_text(path: Path, *, max_bytes: float, encoding: str | None = None) -> str:
-    r"""The text of a file, with ``\n`` for every line ending.
+    """The whole text of a file. See `text_blocks`."""
+    return "".join(text_blocks(path, max_bytes=max_bytes, encoding=encoding))
+
+
+def text_blocks(path: Path, *, max_bytes: float, encoding: str | None = None) -> Generator[str, None, None]:
+    r"""The text of a file in ever larger blocks of whole lines, with ``\n`` for every line ending.
 
     A byte-order mark decides the encoding, then `encoding`, then the zero bytes of UTF-16; else it is UTF-8.
     A legacy code page cannot be told from the file and is not guessed: its bytes stay in the text as lone
     surrogates, harmless in a comment or a title. `is_undecoded`, `spellings` and `legible` deal with them.
     """
     with reading(path) as stream:
-        size = os.fstat(stream.fileno()).st_size
-        if size > max_bytes:
-            raise LimitError(
-                f"{path} has {size} bytes, more than {max_bytes:g}. Raise max_bytes= to allow it."
-            )
-        data = stream.read()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding) or _unmarked(data)
-    try:
-        text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
-    except (LookupError, TypeError):
-        raise ArgumentError(f'encoding cannot be {encoding!r:.40}. Give one such as "cp1252".') from None
-    except UnicodeError:
-        raise FileError(f"{path} is not text in the encoding {encoding}. Save it as UTF-8.") from None
-    if "\0" in text or data.startswith(b"PK\x03\x04"):
-        cure = (
-            "Open a result with Result.load."
-            if path.suffix == ".npz"
-            else "If it is a workbook, save the sheet as CSV."
-        )
-        raise FileError(f"{path} is not a text file. {cure}")
-    # Files that were joined, or saved twice, carry further marks; DOS programs end theirs with Ctrl-Z.
-    return text.replace("\ufeff", "").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        check_size(path, os.fstat(stream.fileno()).st_size, max_bytes)
+        head = stream.read(4096)
+        stream.seek(0)
+        encoding = next((name for mark, name in _MARKS if head.startswith(mark)), encoding) or _unmarked(head)
+        try:
+            text = io.TextIOWrapper(stream, encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+        except (LookupError, TypeError):
+            raise ArgumentError(f'encoding cannot be {encoding!r:.40}. Give one such as "cp1252".') from None
+        size = _FIRST_BLOCK
+        while True:
+            try:
+                block = text.read(size) + text.readline()
+            except UnicodeError:
+                raise FileError(f"{path} is not text in the encoding {encoding}. Save it as UTF-8.") from None
+            if "\0" in block or head.startswith(b"PK\x03\x04"):
+                cure = (
+                    "Open a result with Result.load."
+                    if path.suffix == ".npz"
+                    else "If it is a workbook, end its name in .xlsx, or save the sheet as CSV."
+                )
+                raise FileError(f"{path} is not a text file. {cure}")
+            if not block:
+                return
+            # Files that were joined or saved twice carry further marks; DOS programs end theirs with Ctrl-Z.
+            if block := block.replace("\ufeff", "").removesuffix("\x1a"):
+                yield block
+            size = min(4 * size, _LARGEST_BLOCK)
 
 
-def _unmarked(data: bytes) -> str:
-    head = data[:4096]
+def _unmarked(head: bytes) -> str:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 4:
         return "utf-16-le" if odd > even else "utf-16-be"

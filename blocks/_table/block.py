@@ -1,5 +1,6 @@
 """A source that plays back recorded data."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Self
@@ -17,7 +18,8 @@ from ...runtime.files import as_path
 from ...runtime.signatures import strict
 from .._arguments import rows
 from .._sources import next_of
-from .reader import MAX_BYTES, read_series
+from .reader import MAX_BYTES, open_sheet, series
+from .time_axis import TimeAxis
 
 _FAR_AHEAD = 1000
 
@@ -63,6 +65,10 @@ class Table(Block):
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike, *, interpolation: str = "linear") -> None:
+        # A long log is kept once: the record of the arguments shares the block's array.
+        shared = type(self) is Table and isinstance(values, np.ndarray) and values.dtype == float
+        if shared:
+            self._arguments["values"] = None
         self._times = checks.vector(times, "Table: times")
         if not self._times.size:
             raise ArgumentError("Table: times is empty; give at least one time.")
@@ -72,6 +78,8 @@ class Table(Block):
                 f"Sort the rows by time."
             )
         self._values = rows(values, "Table: values", self._times.size, "time")
+        if shared:
+            self._arguments["values"] = self._values.reshape(np.shape(values))
         self._interpolation = checks.choice(interpolation, "Table: interpolation", ["linear", "hold"])
         super().__init__(inputs=0, outputs=self._values.shape[1])
 
@@ -88,34 +96,66 @@ class Table(Block):
         decimal: str | None = None,
         encoding: str | None = None,
         max_bytes: float = MAX_BYTES,
+        period: float | None = None,
+        time_unit: str | float | None = None,
+        time_origin: str | float | datetime.datetime | None = None,
+        date_order: str | None = None,
+        sheet: str | int | None = None,
+        variable: str | None = None,
     ) -> Self:
-        """A table from a CSV file, as a spreadsheet, a logger or a Modelica tool saves it.
+        """A table from a CSV, Excel or MATLAB file, as a spreadsheet, a logger or a Modelica tool saves it.
 
         Parameters
         ----------
         path : path
-            The file. Titles, comments, a row of units and blank rows are passed over.
+            The file: ``.xlsx``, ``.mat``, or text with any other suffix. Titles, comments, a row of units and
+            blank rows are passed over.
         time : str or int, optional
-            The column of times, by name in any letter case, or by position from 0. By default, the one named
-            ``t`` or ``time``, or else the first.
+            The column of times, by name in any letter case, or by position from 0. By default, the one whose
+            name says time, or else the one of dates, or else the first. Dates become seconds.
         columns : str, int or a list of them, optional
-            The columns that make up ``y``, in order. By default, all the others but those of plain words.
+            The columns that make up ``y``, in order. By default, all the other columns of numbers.
         interpolation : {"linear", "hold"}
             As for `Table`.
         delimiter, decimal, encoding : str, optional
             Such as ``";"``, ``","`` and ``"cp1252"``. They are needed only where an error asks for them.
         max_bytes : float
-            The largest file.
+            The largest file. A compressed one counts as it is when unpacked.
+        period : float, optional
+            The time between rows, for a file with no column of times. The first row is at time 0.
+        time_unit : {"ns", "us", "ms", "s", "min", "h", "d"} or float, optional
+            The unit of the file's times, by name or in seconds. By default they are taken as they are.
+        time_origin : "first", float, str or datetime, optional
+            The time in the file that becomes time 0: that of the first row, a number in the file's own unit,
+            or a date. By default, 0 for numbers and the first row for dates.
+        date_order : {"dmy", "mdy", "ymd"}, optional
+            How to read a date such as 01/02/2024. It is needed only where an error asks for it.
+        sheet : str or int, optional
+            The sheet of a workbook, by name or by position from 0. By default, the first that holds a table.
+        variable : str, optional
+            The matrix or struct of a MAT-file to read. By default, every variable as long as the time.
         """
-        times, values = read_series(
+        axis = TimeAxis(time_unit, time_origin, date_order)
+        if period is not None:
+            period = checks.positive(period, "Table.from_csv: period")
+            if any(option is not None for option in (time, time_unit, time_origin)):
+                raise ArgumentError(
+                    "Table.from_csv: period= gives the times, from 0. Leave out time=, time_unit= and "
+                    "time_origin=, or leave out period=."
+                )
+        found = open_sheet(
             as_path(path, "Table.from_csv: path"),
-            time=time,
-            columns=columns,
+            time,
+            columns,
+            max_bytes=max_bytes,
             delimiter=delimiter,
             decimal=decimal,
             encoding=encoding,
-            max_bytes=max_bytes,
+            sheet=sheet,
+            variable=variable,
         )
+        times, values = series(found, time, columns, period, axis)
+        del found  # the constructor copies the data, so free what the reader holds first
         return cls(times, values, interpolation=interpolation)
 
     def _span_warning(self, t_start: float, t_end: float) -> str | None:

@@ -1,8 +1,7 @@
-"""Times and values from a CSV file. What the file leaves in doubt is reported, never guessed."""
+"""Times and values from a data file. What the file leaves in doubt is reported, never guessed."""
 
-import csv
+import itertools
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,163 +9,126 @@ import numpy as np
 
 from ...runtime import checks
 from ...runtime.checks import Array
-from ...runtime.errors import ArgumentError, FileError, suggest
-from ...runtime.files import is_undecoded, legible, read_text, spellings
-from .dialect import DELIMITERS, TIME_NAMES, Row, bare, find_table, folded
-from .numerals import MARKS, as_number, is_number
+from ...runtime.errors import ArgumentError, FileError, warn
+from .dialect import DELIMITERS
+from .matlab import read_matlab
+from .names import LABVIEW_TIME, is_plain_time, says_remark, says_time
+from .numerals import MARKS
+from .sheet import DATED, Sheet
+from .text_file import read_text_file
+from .time_axis import TimeAxis, evenly_spaced
+from .time_column import CURE, find_time
+from .workbook import SUFFIXES, read_workbook
 
 MAX_BYTES = 100_000_000
 
-_MEANT_AS_DATA = re.compile(r"\d|^(#.*|nan?|n/a|-?inf|true|false|on|off|yes|no)$", re.IGNORECASE)
+_TOTAL = re.compile(
+    r"(grand |sub)?totals?:?|(sum|summe|gesamt|average|avg|mean|mittelwert)[.:]?", re.IGNORECASE
+)
+_STATISTIC = re.compile(rf"{_TOTAL.pattern}|(m(in|ax)(imum)?|median|count|std ?(dev)?)[.:]?", re.IGNORECASE)
+_LABEL = re.compile(r"(?!none|null)[^\W\d]{4}\D*", re.IGNORECASE)
+_FOOTER_ROWS = 8
 
 
-def read_series(
-    path: Path,
-    *,
-    time: str | int | None,
-    columns: str | int | Sequence[str | int] | None,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    max_bytes: float,
-) -> tuple[Array, Array]:
-    """The times, and a row of values for each. The arguments are those of `Table.from_csv`."""
-    for name, value, choices in (("delimiter", delimiter, DELIMITERS), ("decimal", decimal, MARKS)):
-        if value is not None and value not in choices:
-            raise ArgumentError(f"Table.from_csv: {name} cannot be {value!r:.40}. Give one of {choices}.")
-    asked: list[Any] = list(columns) if isinstance(columns, list | tuple | range) else [columns]
+def open_sheet(path: Path, time: Any, columns: Any, *, max_bytes: Any, **options: Any) -> Sheet:
+    """The columns of a file, in the format that its suffix names. The options are `Table.from_csv`'s."""
+    for name, choices in (("delimiter", DELIMITERS), ("decimal", MARKS)):
+        if options[name] is not None and options[name] not in choices:
+            raise ArgumentError(
+                f"Table.from_csv: {name} cannot be {options[name]!r:.40}. Give one of {choices}."
+            )
     limit = checks.positive(max_bytes, "Table.from_csv: max_bytes", infinite=True)
-    text = read_text(path, max_bytes=limit, encoding=encoding)
-    table = _ParsedFile(path, text, delimiter, [name for name in (time, *asked) if isinstance(name, str)])
-    first = table.time_column() if time is None else table.column(time)
-    rest = table.other_columns(first) if columns is None else [table.column(name) for name in asked]
-    if not rest:
+    wanted = [name for name in (time, *_listed(columns)) if isinstance(name, str)]
+
+    def only(*names: str) -> dict[str, Any]:
+        for name, value in options.items():
+            if value is not None and name not in names:
+                raise ArgumentError(f"Table.from_csv: {name}= does not apply to {path.name}. Leave it out.")
+        return {name: options[name] for name in names}
+
+    if path.suffix.lower() == ".mat":
+        return read_matlab(path, time, max_bytes=limit, **only("variable"))
+    if path.suffix.lower() in SUFFIXES:
+        return read_workbook(path, wanted, max_bytes=limit, **only("sheet", "decimal"))
+    return read_text_file(path, wanted, max_bytes=limit, **only("delimiter", "decimal", "encoding"))
+
+
+def _listed(columns: Any) -> list[Any]:
+    return list(columns) if isinstance(columns, list | tuple | range) else [columns]
+
+
+def series(
+    sheet: Sheet, time: Any, columns: Any, period: float | None, axis: TimeAxis
+) -> tuple[Array, Array]:
+    """The times, and a row of values for each."""
+    clock = None if period else find_time(sheet) if time is None else _one_column(sheet, time)
+    chosen = (
+        _value_columns(sheet, clock)
+        if columns is None
+        else [i for c in _listed(columns) for i in sheet.find(c)]
+    )
+    if not chosen:
         raise FileError(
-            f"{path} has times but no values. Give a file with two columns or more, and name one."
+            f"{sheet.path} has times but no values. Give a file with two columns or more, or give period= if "
+            f"its one column holds values."
         )
-    numbers = table.numbers([first, *rest], decimal)
-    for i in np.flatnonzero(np.diff(numbers[:, 0]) < 0)[:1]:
-        raise table.mistake(
-            table.rows[i + 1],
-            f"the time goes back from {numbers[i, 0]:g} to {numbers[i + 1, 0]:g}. Sort the rows, or if "
-            f"{table.title(first)} is not the time, name that with time=.",
+    _refuse_totals(sheet, [i for i in range(sheet.width) if i != clock and i not in chosen])
+    if clock is None:
+        return evenly_spaced(np.arange(sheet.size), 0.0, period or 1.0), np.column_stack(
+            sheet.numbers(chosen)
         )
-    return numbers[:, 0], numbers[:, 1:]
+    counted = sheet.kind(clock) in ("number", "text")
+    values = sheet.numbers([clock, *chosen] if counted else chosen)
+    counts = values.pop(0) if counted else np.arange(sheet.size)
+    if sheet.sampling and clock == 0:
+        times = axis.from_numbers(evenly_spaced(counts, *sheet.sampling))
+    elif sheet.kind(clock) == "empty":
+        raise sheet.mistake(0, f"{sheet.title(clock)} is empty. {CURE}")
+    else:
+        times = axis.from_numbers(counts) if counted else axis.from_dates(sheet, clock)
+    for row in np.flatnonzero(times[1:] < times[:-1])[:1].tolist():
+        raise sheet.mistake(
+            row + 1,
+            f"the time goes back from {sheet.cell(row, clock)} to {sheet.cell(row + 1, clock)}. Sort the "
+            f"rows, unless {sheet.title(clock)} is not the time. {CURE}",
+        )
+    return times, np.column_stack(values)
 
 
-class _ParsedFile:
-    def __init__(self, path: Path, text: str, delimiter: str | None, names: list[str]) -> None:
-        self._path = path
-        try:
-            self._delimiter, header, self.rows = find_table(text, delimiter, names)
-        except csv.Error as error:
-            raise FileError(f"{path} is not CSV ({error}). Look for a quote that is never closed.") from None
-        if not self.rows:
-            raise FileError(
-                f"{path} has no rows of numbers. It needs a column of times, as plain numbers and not dates, "
-                f"and one or more columns of values."
+def _one_column(sheet: Sheet, time: Any) -> int:
+    found = sheet.find(time)
+    if len(found) > 1:
+        raise FileError(f"{sheet.path}: {time!r} fits the columns {found}. Give one of these positions.")
+    return found[0]
+
+
+def _value_columns(sheet: Sheet, clock: int | None) -> list[int]:
+    """All the columns of numbers but the time, remarks, and the unnamed row numbers of pandas and R."""
+    found = []
+    for i in range(sheet.width):
+        name, kind = sheet.name(i), sheet.kind(i)
+        if i == clock or (i == 0 and sheet.names and not name):
+            continue
+        if kind == "empty" and name and not says_remark(name) and not says_time(name):
+            warn(f"{sheet.path}: {sheet.title(i)} is empty, and is left out. Give columns= to choose others.")
+        # With period= the file's own time is no value, and nor is a copy of the time beside each channel.
+        other_time = is_plain_time(name) or says_time(name) if clock is None else name == LABVIEW_TIME
+        if kind == "number" and not other_time and not (says_remark(name) and sheet.has_words(i)):
+            found.append(i)
+    return found
+
+
+def _refuse_totals(sheet: Sheet, unread: list[int]) -> None:
+    """A last row of totals looks like a sample if its label stands in a column that is not read."""
+    for column, row in itertools.product(unread, range(max(1, sheet.size - _FOOTER_ROWS), sheet.size)):
+        if _labels_total(sheet, column, cell := sheet.cell(row, column)):
+            raise sheet.mistake(
+                row, f'{sheet.title(column)} holds "{cell:.40}", so this row is no sample. Delete it.'
             )
-        self._names = header.cells if header else []
-        self._width = len((header or self.rows[0]).cells)
-        for row in self.rows:
-            if len(row.cells) > self._width:
-                cure = "Decimal commas need semicolons between cells. " if self._delimiter == "," else ""
-                raise self.mistake(
-                    row,
-                    f"there are {len(row.cells)} cells, but line {(header or self.rows[0]).line} has "
-                    f"{self._width}. {cure}Give every column a name, and every row the same cells.",
-                )
-
-    def mistake(self, row: Row, message: str) -> FileError:
-        return FileError(legible(f"{self._path}, line {row.line}: {message}"))
-
-    def title(self, column: int) -> str:
-        return f'the column "{self._names[column]:.60}"' if self._names else f"column {column}"
-
-    def column(self, wanted: Any) -> int:
-        """The column with a name, or a position from 0."""
-        if not isinstance(wanted, str):
-            position = checks.count(wanted, "Table.from_csv: a column's position", 0)
-            if position >= self._width:
-                raise FileError(f"{self._path} has no column {position}. Count from 0 to {self._width - 1}.")
-            return position
-        if not self._names:
-            raise FileError(f"{self._path} has no header to find {wanted!r} in. Give a position from 0.")
-        for form, target in ((str, wanted), (folded, folded(wanted)), (bare, folded(wanted))):
-            found = [i for i, name in enumerate(self._names) if target in map(form, spellings(name))]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                raise FileError(
-                    f"{self._path}: {wanted!r} fits the columns {found}. Give one of these positions."
-                )
-        doubt = " The file is not in UTF-8: give encoding=." if any(map(is_undecoded, self._names)) else ""
-        raise FileError(
-            legible(f"{self._path} has no column {wanted!r}. {suggest(wanted, self._names)}{doubt}")
-        )
-
-    def time_column(self) -> int:
-        """The first that is named as a time, or else the first."""
-        named = [i for i, name in enumerate(self._names) if bare(name) in TIME_NAMES]
-        first = next((i for i in range(self._width) if self._is_used(i)), 0)
-        # A capital T is as often a temperature.
-        sure = [
-            i for i in named if i == first or not (bare(self._names[i]) == "t" and "T" in self._names[i][:1])
-        ]
-        if named and not sure:
-            raise FileError(
-                legible(
-                    f"{self._path}: time may be {self.title(first)} or {self.title(named[0])}. Give time=."
-                )
-            )
-        return sure[0] if sure else first
-
-    def _is_used(self, column: int) -> bool:
-        """False for remarks, an empty margin, and the unnamed row numbers that pandas and R put first."""
-        cells = [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
-        is_time = bool(self._names) and bare(self._names[column]) in TIME_NAMES
-        if any(cells) and not is_time and not any(map(_MEANT_AS_DATA.search, cells)):
-            return False
-        if self._names and self._names[column]:
-            return True
-        is_index = column == 0 and any(bare(name) in TIME_NAMES for name in self._names)
-        return any(cells) and not is_index
-
-    def other_columns(self, time: int) -> list[int]:
-        return [i for i in range(self._width) if i != time and self._is_used(i)]
-
-    def numbers(self, columns: list[int], decimal: str | None) -> Array:
-        """The cells of `columns`, under the one decimal mark that fits them all."""
-        cells = [row.cells[i] if i < len(row.cells) else "" for row in self.rows for i in columns]
-
-        def at(index: int, message: str) -> FileError:
-            row, column = divmod(index, len(columns))
-            return self.mistake(self.rows[row], f"{self.title(columns[column])} {message}")
-
-        readings: dict[str, list[float]] = {mark: [] for mark in ([decimal] if decimal else MARKS)}
-        for mark, values in readings.items():
-            for cell in cells:
-                if (value := as_number(cell, mark)) is None:
-                    break
-                values.append(value)
-        whole = [values for values in readings.values() if len(values) == len(cells)]
-        if not whole:
-            index = max(map(len, readings.values()))
-            raise at(index, _complaint(cells[index]))
-        # Where commas or spaces part the cells, only a comma within one casts doubt on the point.
-        if whole[0] != whole[-1] and (self._delimiter in ";\t" or any("," in cell for cell in cells)):
-            index = next(i for i, (a, b) in enumerate(zip(*whole, strict=True)) if a != b)
-            either = " or ".join(f"{values[index]:.12g}" for values in whole)
-            raise at(index, f'holds {cells[index]}, which may be {either}. Give decimal="." or decimal=",".')
-        result = np.array(whole[0])
-        for index in np.flatnonzero(np.isinf(result))[:1].tolist():
-            raise at(index, f"holds {cells[index]:.40}, which is too large for a float.")
-        return result.reshape(-1, len(columns))
 
 
-def _complaint(cell: str) -> str:
-    if not cell:
-        return "is empty. Fill it in, delete the row, or leave the column out with columns=."
-    if is_number(cell):
-        return f"holds {cell:.40}, which has the other decimal mark. Use the same mark throughout."
-    return f'holds "{cell:.40}", which is not a number. Mend it, or choose others with time= and columns=.'
+def _labels_total(sheet: Sheet, column: int, cell: str) -> bool:
+    if sheet.kind(column) == "text":
+        # Among remarks, "max" may well describe a sample.
+        return column == 0 and bool(_TOTAL.fullmatch(cell)) and sheet.cells(0).count(cell) == 1
+    return bool(_STATISTIC.fullmatch(cell) or (sheet.kind(column) in DATED and _LABEL.fullmatch(cell)))

@@ -14,16 +14,6 @@ BODY = CLEAN.partition("\n")[2]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-        table = blocks.Table.from_csv(tmp_path / "data.csv", **options)
-        return table._times.tolist(), table._values.tolist()
-
-    return read
-
-
 def each_line(form, text=CLEAN):
     return "".join(form(line) + "\n" for line in text.splitlines())
 
@@ -100,7 +90,6 @@ def test_text_columns_and_row_numbers_can_be_left_out(read):
         ("t,y\n1,1\n0,2\n", {}, "line 3: the time goes back"),
         ("x,T\n0,1\n1,2\n", {}, 'may be the column "x" or the column "T". Give time='),
         ("t,y,y\n0,1,2\n", {"columns": "y"}, r"fits the columns \[1, 2\]"),
-        ("time,y\n2024-05-01,1\n2024-05-02,2\n", {}, "line 2.*2024-05-01"),
         (CLEAN, {"columns": "flwo"}, "Did you mean 'flow'"),
         (CLEAN, {"columns": 3}, "no column 3"),
         (CLEAN, {"decimal": ";"}, "decimal cannot be"),
