@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..diagrams._model.block import Block
-from ..diagrams._model.caption import Caption, caption, output_limits, quotient, stated_feedthrough
+from ..diagrams._model.caption import (
+    Caption,
+    caption,
+    has_dynamics,
+    output_limits,
+    quotient,
+    stated_feedthrough,
+)
 from ._continuous import ODE, Delay, Integrator
 from ._discontinuities.logic import Logic
 from ._discontinuities.piecewise_linear import DeadZone, Saturation
@@ -16,6 +23,7 @@ from ._discontinuities.state_machine import StateMachine
 from ._discontinuities.switching import Comparator, Quantizer, Relay
 from ._discrete import ZOH, UnitDelay
 from ._fmu.block import FMU
+from ._kalman import KalmanFilter
 from ._maths import Function, Gain, Product, Sum
 from ._observer import Observer
 from ._optimisation.flow import Flow
@@ -143,6 +151,7 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
     Function: lambda fn, **_: Caption([_call(fn, "f", "u")], passive=True),
     Gain: lambda k, **_: Caption([_numbers(k)], "gain", passive=True),
     Integrator: lambda lower, upper, **_: Caption(_limits(lower, upper), fraction=("1", "s")),
+    KalmanFilter: lambda **_: Caption(["Kalman filter"], estimator=True),
     Logic: lambda operator, **_: Caption([operator.upper()]),
     Observer: lambda **_: Caption(["observer", "model + L·residual"], estimator=True),
     LossyChannel: lambda loss, **_: Caption(["channel", f"loss {_numbers(loss)}"], passive=True),
@@ -172,6 +181,11 @@ def _(block: Block) -> Caption:
     if type(block) not in _FACES:
         return Caption([type(block).__name__])
     return _FACES[type(block)](**block._values_by_name())
+
+
+@has_dynamics.register
+def _(block: FMU | Integrator) -> bool:
+    return True
 
 
 @stated_feedthrough.register

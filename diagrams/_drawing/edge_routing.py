@@ -16,8 +16,11 @@ _CLEAR = 5.0  # the least distance between horizontal wires of different signals
 _DOT = 2.2
 
 
-def route(grid: Grid, picture: Picture, prefix: str) -> list[float]:
-    """Draw the wires, tagged with `prefix` and the name of their signal. Returns the x of each column."""
+def route(grid: Grid, picture: Picture, prefix: str) -> tuple[list[float], list[float]]:
+    """Draw the wires, tagged with `prefix` and the name of their signal.
+
+    Returns the x of each column, and an x between each two that only horizontal wires pass.
+    """
 
     def tag(signal: Signal) -> str:
         return f"{prefix}{signal[0].name}.{signal[1]}"
@@ -57,7 +60,7 @@ def route(grid: Grid, picture: Picture, prefix: str) -> list[float]:
     for (name, y), pieces in levels.items():
         for left, right in _joined(pieces):
             picture.add("wire", (left, y), (right, y), tag=name)
-    return centres
+    return centres, [start + _MARGIN / 2 for start in starts[1:-1]]
 
 
 def _joined(intervals: list[list[float]]) -> list[list[float]]:

@@ -1,18 +1,21 @@
 """One level of a diagram, as the nodes and wires that a drawing shows."""
 
-from collections.abc import Collection, Sequence
+import contextlib
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from ...runtime.errors import LimitError
+from ...runtime.errors import LimitError, WiringError
 from .._model.block import Block
-from .._model.caption import Caption, caption, rate
+from .._model.caption import Caption, caption, has_dynamics, rate
 from .._model.netlist import _check_size
 from .._model.ports import Address
+from .._model.signal_names import element_names
 from .._model.wiring import Wiring
 
 # Frames are laid out by recursion, and deeper ones could not be read anyway.
 _DEEPEST = 20
+_LONGEST_NAMES = 20
 
 
 @dataclass(eq=False)
@@ -29,7 +32,8 @@ class Inlet:
 class Node:
     """A block, an exported port, or the end of an arrow that leads nowhere.
 
-    `outlets` are the outputs in use, and `inner` holds the nodes of an expanded subsystem.
+    `outlets` are the outputs in use, and `inner` holds the nodes of an expanded subsystem. `widths` are
+    those of the ports that have a fixed one, and `signal_names` those of the ports' elements.
     """
 
     name: str
@@ -39,13 +43,32 @@ class Node:
     rate: str = ""
     inputs: Sequence[str] = ()
     outputs: Sequence[str] = ()
+    dynamic: bool = False
+    widths: Mapping[str, int] = field(default_factory=dict)
+    signal_names: dict[str, Mapping[int, str]] = field(default_factory=dict)
     inlets: list[Inlet] = field(default_factory=list)
     outlets: list[str] = field(default_factory=list)
     inner: "list[Node] | None" = None
+    loop: int = -1  # shared by the nodes that lie on a common loop
     column: int = 0
     depth: int = 0  # the longest path that leads here
     height: int = 0  # the longest path from here
     flipped: bool = False
+
+    def sources(self) -> "list[Node]":
+        """The nodes of this level that are wired to this one. An exported input is fed from outside."""
+        inlets = () if self.role == "input" else self.inlets
+        return list(dict.fromkeys(inlet.source for inlet in inlets if inlet.source))
+
+    def label(self, address: Address) -> str:
+        """A port of this node, or some of its elements, by the block's own names if they are few enough."""
+        names = self.signal_names.get(address.port)
+        if names:
+            with contextlib.suppress(KeyError, WiringError):
+                text = ", ".join(names[i] for i in address.elements(self.widths[address.port]))
+                if len(text) <= _LONGEST_NAMES or ", " not in text:
+                    return text
+        return str(address)
 
 
 def graph(diagram: Wiring, expand: bool, max_blocks: float) -> list[Node]:
@@ -97,8 +120,14 @@ def _level(
 
 
 def _node(name: str, block: Block | Wiring) -> Node:
-    kind = type(block).__name__
-    return Node(name, "block", kind, caption(block), rate(block), list(block._inputs), list(block._outputs))
+    node = Node(name, "block", type(block).__name__, caption(block), rate(block))
+    node.inputs, node.outputs, node.dynamic = list(block._inputs), list(block._outputs), has_dynamics(block)
+    node.widths = {port: w for port, w in {**block._inputs, **block._outputs}.items() if isinstance(w, int)}
+    for port in node.widths:
+        # python-control calls a signal that the user did not name y[0], y[1], ...
+        named = {i: text for i, text in element_names(block, port).items() if text != f"{port}[{i}]"}
+        node.signal_names[port] = named
+    return node
 
 
 def _complete(node: Node) -> None:

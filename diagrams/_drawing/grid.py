@@ -16,7 +16,10 @@ Signal = tuple[Node, str]
 
 @dataclass(eq=False)
 class Item:
-    """What takes up room in a column: the symbol of a node, or the lane of a signal. `y` is its origin."""
+    """What takes up room in a column: the symbol of a node, or the lane of a signal. `y` is its origin.
+
+    A `branch` is a lane that has passed every reader on the forward path, and leads on only to flipped ones.
+    """
 
     column: int
     bounds: Bounds
@@ -24,6 +27,7 @@ class Item:
     node: Node | None = None
     signal: Signal | None = None
     y: float = 0.0
+    branch: bool = False
 
 
 @dataclass(eq=False)
@@ -82,8 +86,10 @@ class Grid:
         for (node, pin), channel in zip(pins, reached, strict=True):
             contact = Contact(self.items[node], pin.side > 0, pin.y if pin.bend is None else pin.bend, pin)
             self.channels[channel].setdefault(signal, []).append(contact)
+        last = max((at for (node, _), at in zip(pins, reached, strict=True) if not node.flipped), default=0)
         for column in range(min(reached), max(reached)):
             lane = Item(column, Bounds(0, 0, 0, 0), column < reached[0], signal=signal)
+            lane.branch = column >= last and not lane.backward
             self.columns[column].append(lane)
             self.channels[column].setdefault(signal, []).append(Contact(lane, from_left=False))
             self.channels[column + 1].setdefault(signal, []).append(Contact(lane, from_left=True))

@@ -1,15 +1,28 @@
-"""Sugiyama's first two steps: cycle removal by depth-first search, and longest-path layering."""
+"""Sugiyama's first two steps: cycle removal by depth-first search, and longest-path layering.
 
-import re
+Blocks that only carry a measurement or an estimate back are flipped, and placed from right to left.
+"""
 
 from .._model.ports import Address
 from .graph import Inlet, Node
-
-_SENSOR = re.compile("sens|meas|feedback|tacho|encoder|gyro|filter|observer|estimator", re.IGNORECASE)
-_PLANT = re.compile("plant|process", re.IGNORECASE)
+from .roles import compares, estimation_path, number_loops
 
 Link = tuple[Node, Inlet]
 Neighbours = dict[Node, list[Node]]
+
+
+def orient(nodes: list[Node]) -> list[Node]:
+    """Mark the wires that close loops, and flip the blocks on the way back. Returns the order of flow."""
+    number_loops(nodes)
+    for node in estimation_path(nodes):
+        node.flipped = True
+    for source, links in _readers(nodes).items():
+        for node, inlet in links:
+            inlet.returns = source.flipped and not node.flipped
+    order = _break_loops([node for node in nodes if not node.flipped])
+    order += _break_loops([node for node in nodes if node.flipped])
+    _flip_measurements(order)
+    return order
 
 
 def assign_columns(nodes: list[Node], framed: bool) -> list[Node]:
@@ -17,25 +30,32 @@ def assign_columns(nodes: list[Node], framed: bool) -> list[Node]:
 
     In a frame, wires go on from the exported ports to its edge, so those have columns to themselves.
     """
-    order = _break_loops(nodes)
-    before, after = _neighbours(order)
-    _flip_return_paths(order, before, after)
-    readers = _readers(order)
+    order = orient(nodes)
+    after, readers = _neighbours(order)[1], _readers(order)
     for node in list(order):
-        ends = all(successor.flipped for successor in after[node])
-        ends &= not (readers[node] and node.caption.passive)
-        if ends and node.role == "block" and node.outlets and not node.flipped:
+        if node.role == "block" and node.outlets and _is_output(node, after[node], bool(readers[node])):
             signal = Address(node.outlets[0])
-            order.append(Node(signal.port, "end", inlets=[Inlet(signal, node, signal)]))
+            order.append(Node(node.label(signal), "end", inlets=[Inlet(signal, node, signal)]))
     forward = [node for node in order if not node.flipped]
     first = int(any(node.role == "input" for node in nodes))
     _spread(forward, first)
-    last = max((node.column for node in forward if node.role != "output"), default=0) + 1
+    _place_return_paths(order, first)
+    last = max((node.column for node in order if node.role != "output"), default=0) + 1
     for node in forward:
         if node.role == "input" or (node.role == "output" and framed):
             node.column = 0 if node.role == "input" else last
-    _place_return_paths(order, before, after, first)
     return nodes + order[len(nodes) :]
+
+
+def _is_output(node: Node, successors: list[Node], is_read: bool) -> bool:
+    if node.flipped or (is_read and node.caption.passive):
+        return False
+    return all(other.flipped or (node.dynamic and _is_monitor(other)) for other in successors)
+
+
+def _is_monitor(node: Node) -> bool:
+    """Whether a block outside the loop reads an estimate, as one that finds the estimator's error does."""
+    return any(source.flipped and source.dynamic and source.loop != node.loop for source in node.sources())
 
 
 def _readers(nodes: list[Node]) -> dict[Node, list[Link]]:
@@ -69,7 +89,9 @@ def _break_loops(nodes: list[Node]) -> list[Node]:
     def lateness(node: Node) -> tuple[bool, ...]:
         compared = any("-" in reader.caption.signs for reader, _ in readers[node])
         fed = any(inlet.source in readers for inlet in node.inlets)
-        return fed, not (fed or compared), "-" not in node.caption.signs, bool(_PLANT.search(node.name))
+        # A loop with no source starts at its controller: a static block, or a clocked one.
+        controls = (node.dynamic, node.dynamic and not node.rate) if fed else ()
+        return fed, not (fed or compared), "-" not in node.caption.signs, *controls
 
     def awkwardness(closing: list[Link]) -> int:
         return sum(2 + (place[inlet.source or node] < place[node]) for node, inlet in closing)
@@ -107,19 +129,32 @@ def _depth_first(roots: list[Node], readers: dict[Node, list[Link]]) -> tuple[li
     return order[::-1], closing
 
 
-def _flip_return_paths(order: list[Node], before: Neighbours, after: Neighbours) -> None:
-    """Turn round the blocks that only carry a measurement back."""
+def _flip_measurements(order: list[Node]) -> None:
+    """Turn round the blocks that come after the plant, and whose outputs only go back."""
+    before, after = _neighbours(order)
     readers = _readers(order)
-    measures: dict[Node, bool] = {}
+    # The plant that each node is, or whose output it passes on.
+    plants: dict[Node, Node] = {}
+    measures: set[Node] = set()
+    exported = {source for node in order if node.role == "output" for source in node.sources()}
     for node in order:
-        simple = len(node.inlets) == len(before[node]) == 1 and node.role == "block" and node.inner is None
-        if simple and node.caption.shape != "sum" and not _PLANT.search(node.name):
-            (source,) = before[node]
-            sensed = source.role == "block" and not source.caption.passive and source.caption.shape != "sum"
-            passive = node.caption.passive and (sensed or measures.get(source))
-            measures[node] = bool(passive or _PLANT.search(source.name) or _SENSOR.search(node.name))
+        sources = [source for source in before[node] if source.loop == node.loop]
+        plant = plants[sources[0]] if sources and all(source in plants for source in sources) else None
+        if plant and node.dynamic:
+            # A second dynamic block may be more of the plant, unless the diagram's output is behind us, or
+            # it is a digital filter after a continuous plant.
+            plant = plant if plant in exported or (node.rate and not plant.rate) else None
+        if plant and not compares(node):
+            plants[node] = node if node in exported else plant
+            # A sum that adds a disturbance or a parallel branch gives the output, and so stays in front.
+            joins = node.caption.signs and any(source.dynamic for source in sources)
+            whole = all(inlet.source in sources and not inlet.returns for inlet in node.inlets)
+            if whole and node.role == "block" and node.inner is None and not joins:
+                measures.add(node)
+        elif node.dynamic or node in exported:
+            plants[node] = node
     for node in reversed(order):
-        if measures.get(node) and readers[node] and all(successor.flipped for successor in after[node]):
+        if node in measures and readers[node] and all(successor.flipped for successor in after[node]):
             node.flipped = True
 
 
@@ -138,15 +173,52 @@ def _spread(forward: list[Node], first: int) -> None:
             node.column = min(successor.column for successor in after[node]) - 1
 
 
-def _place_return_paths(order: list[Node], before: Neighbours, after: Neighbours, first: int) -> None:
-    """Centre each chain of flipped blocks under its loop."""
+def _goals(flipped: list[Node], readers: dict[Node, list[Link]], first: int) -> dict[Node, int]:
+    """For each flipped block, the leftmost column that the end of its chain may take."""
+    goals: dict[Node, int] = {}
+    for node in reversed(flipped):
+        ends = [reader for reader, _ in readers[node] if reader.loop == node.loop or reader.flipped]
+        # A wire enters a sum from below, so it comes from the right of that sum.
+        columns = [end.column + bool(end.caption.signs) for end in ends if not end.flipped]
+        goals[node] = max([first, *columns, *(goals[end] for end in ends if end in goals)])
+    return goals
+
+
+def _place_return_paths(order: list[Node], first: int) -> None:
+    """Centre each chain of flipped blocks under its loop, which is widened if the chain is longer."""
+    before, after = _neighbours(order)
     readers = _readers(order)
     flipped = [node for node in order if node.flipped]
-    goal: dict[Node, int] = {}
+    origins = {node: [source for source in before[node] if not source.flipped] for node in flipped}
+    # The blocks of a chain that must fit under the loop. Those before an estimator may stand to its right.
+    lengths: dict[Node, int] = {}
+    estimating: set[Node] = set()
     for node in reversed(flipped):
         node.height = max((successor.height + 1 for successor in after[node]), default=0)
-        goal[node] = max(goal.get(reader, reader.column) for reader, _ in readers[node])
+        ahead = [lengths[successor] for successor in after[node] if successor in estimating]
+        lengths[node] = max(ahead, default=node.height)
+        estimating |= {node} if ahead or node.dynamic else set()
+    goals = _goals(flipped, readers, first)
     for node in flipped:
-        (source,) = before[node]
-        middle = (source.column + goal[node] + node.height + 1) // 2
-        node.column = max(first, source.column - 1 if source.flipped else min(source.column, middle))
+        plants = [source.column for source in origins[node] if source.dynamic or node not in estimating]
+        if plants and goals[node] <= max(plants) < goals[node] + lengths[node]:
+            for other in order:
+                if other.column >= max(plants) and not other.flipped:
+                    other.column += goals[node] + lengths[node] - max(plants)
+            goals = _goals(flipped, readers, first)
+    fed: set[Node] = set()
+    for node in flipped:
+        previous = [source.column - 1 for source in before[node] if source in fed]
+        if origins[node] or previous:
+            fed.add(node)
+            start, least = max((s.column for s in origins[node]), default=0), goals[node] + node.height
+            node.column = max(first, min(previous, default=max(least, min(start, (start + least + 1) // 2))))
+    # Measurement noise, and what only it feeds, stands next to where it enters.
+    for node in reversed(flipped):
+        if node not in fed:
+            node.column = max((successor.column + 1 for successor in after[node]), default=first)
+    # An output arrow reaches past the point where its signal turns back.
+    for node in order:
+        if node.role in ("end", "output") and before[node]:
+            turns = (other.column + 1 for source in before[node] for other in after[source] if other.flipped)
+            node.column = max([node.column, *turns])

@@ -1,4 +1,4 @@
-"""Sugiyama's layered layout: assign columns, make the symbols, assign rows, and route the wires."""
+"""Sugiyama's layered layout: assign columns, make symbols, assign rows, route the wires, and wrap."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from .layering import assign_columns
 from .picture import Picture
 from .placement import assign_rows
 from .symbols import Pin, Symbol, frame, symbol
+from .wrapping import wrap
 
 _LANES_PER_BLOCK = 60
 
@@ -30,7 +31,7 @@ def _arrange(nodes: list[Node], prefix: str, max_lanes: float) -> tuple[Picture,
     }
     grid, picture = Grid(symbols, max_lanes), Picture()
     assign_rows(grid)
-    centres = route(grid, picture, prefix)
+    centres, gaps = route(grid, picture, prefix)
     pins: dict[Inlet | str, Pin] = {}
     for node, made in symbols.items():
         x, y = centres[node.column], grid.items[node].y
@@ -38,7 +39,8 @@ def _arrange(nodes: list[Node], prefix: str, max_lanes: float) -> tuple[Picture,
         keys: list[Inlet | str] = [*node.inlets] if node.role == "input" else []
         keys += [node.name] if node.role == "output" else []
         pins |= {key: made.pins[key]._replace(x=made.pins[key].x + x, y=made.pins[key].y + y) for key in keys}
-    return picture, pins
+    picture, move = wrap(picture, gaps)
+    return picture, {key: Pin(*move((pin.x, pin.y)), pin.side) for key, pin in pins.items()}
 
 
 def _expanded(node: Node, prefix: str, max_lanes: float) -> Symbol:

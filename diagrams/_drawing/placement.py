@@ -67,7 +67,8 @@ def _strands(grid: Grid) -> list[Strand]:
             for a, b in itertools.product([c for c in straight if c.from_left], straight):
                 if not b.from_left and a.item.backward == b.item.backward:
                     length = source.depth + (b.item.node.height + 1 if b.item.node else 0)
-                    links.append(((bool(a.item.node or b.item.node), -length, a.offset, b.offset), a, b))
+                    order = b.item.branch, bool(a.item.node or b.item.node), -length, a.offset, b.offset
+                    links.append((order, a, b))
         for _, a, b in sorted(links, key=lambda link: link[0]):
             if a.item not in following and b.item not in taken:
                 following[a.item] = b.item, a.offset - b.offset

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .._model.ports import Address
 from .fonts import shortened, text_width, wrapped
 from .graph import Inlet, Node
 from .picture import Bounds, Label, Picture
@@ -64,7 +65,10 @@ def symbol(node: Node) -> Symbol:
 
 def _picked(inlet: Inlet) -> str:
     """The elements that a wire carries, if not all."""
-    return shortened(str(inlet.signal)) if inlet.signal.pick else ""
+    source, signal = inlet.source, inlet.signal
+    if not (source and signal.pick) or source.label(signal) == source.label(Address(signal.port)):
+        return ""
+    return shortened(source.label(signal))
 
 
 def _plug(made: Symbol, inlet: Inlet, x: float, y: float, side: int) -> None:
@@ -84,10 +88,10 @@ def _port_names(node: Node) -> tuple[list[str], list[str]]:
     """Names for the inlets and outlets. A lone ``u`` or ``y`` goes without saying."""
     signs = dict(zip(node.inputs, node.caption.signs.replace("-", "−"), strict=False))
     entering = [
-        shortened(str(inlet.address._replace(port=signs.get(inlet.address.port, inlet.address.port))))
+        shortened(node.label(inlet.address._replace(port=signs.get(inlet.address.port, inlet.address.port))))
         for inlet in node.inlets
     ]
-    leaving = [shortened(port) for port in node.outlets]
+    leaving = [shortened(node.label(Address(port))) for port in node.outlets]
     return [""] if entering == ["u"] else entering, [""] if leaving == ["y"] else leaving
 
 
@@ -151,6 +155,19 @@ def _comes_back(inlet: Inlet) -> bool:
     return inlet.returns or bool(inlet.source and inlet.source.flipped)
 
 
+def _directions_on_the_way_back(inlets: Sequence[Inlet]) -> dict[Inlet, int]:
+    """`_directions` for a flipped circle, which has the forward path above it."""
+    sources = [inlet for inlet in inlets if inlet.source and not inlet.source.inlets]
+    above = [inlet for inlet in inlets if inlet.source and inlet.source.inlets and not inlet.source.flipped]
+    main = [inlet for inlet in inlets if inlet not in sources and not inlet.returns]
+    main.sort(key=lambda inlet: inlet in above)
+    ordered = list(dict.fromkeys([*main, *inlets]))
+    directions, free = {ordered[0]: 0}, [-1, 1]
+    for inlet in ordered[1:]:
+        directions[inlet] = free.pop(0 if inlet in above else -1)
+    return directions
+
+
 def _directions(inlets: Sequence[Inlet]) -> dict[Inlet, int]:
     """Whether each wire enters a circle from above (-1), the left (0) or below (1)."""
     depths = {inlet: inlet.source.depth if inlet.source else 0 for inlet in inlets if not _comes_back(inlet)}
@@ -165,22 +182,26 @@ def _directions(inlets: Sequence[Inlet]) -> dict[Inlet, int]:
 
 
 def _junction(node: Node) -> Symbol:
-    made, directions = Symbol(), _directions(node.inlets)
+    made, out = Symbol(), -1 if node.flipped else 1
+    directions = (_directions_on_the_way_back if node.flipped else _directions)(node.inlets)
     made.picture.add_round("circle", 0, 0, _RADIUS)
-    made.pins[node.outlets[0]] = Pin(_RADIUS, 0, 1)
+    made.pins[node.outlets[0]] = Pin(out * _RADIUS, 0, out)
     if -1 in directions.values():
-        made.title(node, -_RADIUS + 2, 7, 1)
+        made.title(node, -_RADIUS + 2, 7 * out, out)
     else:
         made.title(node, -_RADIUS - 2)
     reach = {-1: min(made.picture.bounds().top - 8, -32), 1: 32}
     for inlet, sign in zip(node.inlets, node.caption.signs.replace("-", "−"), strict=True):
         direction = directions[inlet]
         x, y = (-4.0, 20.0 * direction) if direction else (-_RADIUS - 4, -8.5)
-        made.enter(inlet, -_RADIUS * (not direction), _RADIUS * direction, -(not direction), direction)
-        made.write(x, y, sign, NAME, -1)
-        made.write(x - 10, y, _picked(inlet), SMALL, -1, faint=True)
+        level = -out * (not direction)
+        made.enter(inlet, _RADIUS * level, _RADIUS * direction, level, direction)
+        made.write(out * x, y, sign, NAME, -out)
+        made.write(out * (x - 10), y, _picked(inlet), SMALL, -out, faint=True)
         if direction:
             side = 1 if _comes_back(inlet) else -1
+            if node.flipped and inlet.source:
+                side = 1 if inlet.source.column > node.column - (not inlet.source.flipped) else -1
             made.pins[inlet] = made.pins[inlet]._replace(side=side, bend=reach[direction])
     return made
 

@@ -38,6 +38,17 @@ def _(block: Wiring) -> Caption:
 
 
 @functools.singledispatch
+def has_dynamics(block: Any) -> bool:
+    """Whether a block may be the plant of a loop: it has states of its own, and is no controller by type."""
+    return bool(block._x0.size)
+
+
+@has_dynamics.register
+def _(block: Wiring) -> bool:
+    return any(isinstance(inner, Wiring) or has_dynamics(inner) for inner in block._blocks.values())
+
+
+@functools.singledispatch
 def stated_feedthrough(block: Any) -> bool | Mapping[str, Sequence[str]] | None:
     """A block's feedthrough, in the form that `Block` takes it, or None if only its equations can tell.
 

@@ -159,8 +159,10 @@ def test_absurd_drawings_are_refused(tmp_path):
     with pytest.raises(sf.LimitError, match="501 blocks.*max_blocks"):
         long.draw()
     assert long._repr_svg_() is None
+    tall = sf.Diagram()
+    tall.add("sum", blocks.Sum("+" * 2500))
     with pytest.raises(sf.LimitError, match="too large for a PNG"):
-        chain([f"{'W' * 24}{i}" for i in range(170)]).draw(tmp_path / "wide.png")
+        tall.draw(tmp_path / "tall.png")
     nested = sf.Diagram()
     for _ in range(40):
         inner, nested = nested, sf.Diagram()
