@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ..diagrams._model.block import Block, make_clock
 from ..diagrams._model.equations import Equations, Linear, Output, Rule
 from ..numerics.autodiff.sampled_system import SampledSystem
-from ..numerics.state_space import labels
+from ..numerics.state_space import estimate_labels
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError, SolverError
@@ -115,8 +115,7 @@ class ExtendedKalmanFilter(Block):
         self._x0, self._clock = checks.vector(x0, f"{_NAME}: x0", n), make_clock(_NAME, system.period)
         self._prior = self._default_prior() if P0 is None else checked_covariance(P0, f"{_NAME}: P0", n)
         self._direct = bool(m and system.feeds_through)
-        names = getattr(sys, "state_labels", None) or []
-        self._output_labels = labels("y", [f"y{name[1:]}" if name[:2] == "x[" else name for name in names])
+        self._output_labels = estimate_labels(sys) if hasattr(sys, "state_labels") else {}
         self.derivatives = {"sys": system.step.method, "output": system.output.method}
 
     def __reduce__(self) -> tuple:

@@ -102,8 +102,7 @@ class SampledSystem:
         assert self.period
         h = self.period / self._substeps
 
-        def integrate(f: Callable[..., Any], join: Callable[..., Any], point: Any) -> Any:
-            x, u = point[:n], point[n : n + m]
+        def integrate(f: Callable[..., Any], join: Callable[..., Any], x: Any, u: Any) -> Any:
             for _ in range(self._substeps):
                 k1 = f(join(x, u))
                 k2 = f(join(x + h / 2 * k1, u))
@@ -117,9 +116,14 @@ class SampledSystem:
             import casadi
 
             with LOCK:
-                point = casadi.SX.sym("w", n + m)
-                traced = casadi.Function("step", [point], [integrate(dynamics.traced, casadi.vertcat, point)])
-        numeric = functools.partial(integrate, dynamics.function, lambda x, u: np.concatenate((x, u)))
+                x, u = casadi.SX.sym("x", n), casadi.SX.sym("u", m)
+                traced = casadi.Function(
+                    "step", [casadi.vertcat(x, u)], [integrate(dynamics.traced, casadi.vertcat, x, u)]
+                )
+
+        def numeric(point: Array) -> Array:
+            return integrate(dynamics.function, lambda *parts: np.concatenate(parts), point[:n], point[n:])
+
         return Differentiable(numeric, traced, n + m, n)
 
     def check_stability(self, point: Array) -> None:
