@@ -11,7 +11,7 @@ from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..numerics.qp import simplex
 from ..numerics.qp.dense import Projection
-from ..numerics.qp.sparse import OSQPProjection, SparseProjection
+from ..numerics.qp.sparse import AdaptiveProjection, OSQPProjection, SparseProjection
 from ..runtime.checks import Array
 from ..runtime.errors import InfeasibleError, NoPlanError, SolverError
 from ._cutting_planes import Cuts
@@ -19,7 +19,8 @@ from ._kkt import solve_kkt
 from ._metric import MetricProjection
 from ._standard_form import Region
 
-BACK_ENDS = ("auto", "daqp", "osqp", "piqp")
+_PROJECTIONS = {"daqp": Projection, "osqp": OSQPProjection, "piqp": SparseProjection}
+BACK_ENDS = ("auto", *_PROJECTIONS)
 
 # A fifth of the promised 1e-12, so that users' own rounding cannot take a point past the promise.
 _ROUNDING = 2e-13
@@ -50,8 +51,8 @@ class Geometry:
         self.p: Array | None = None
         large = self.size > matrices.DENSE_LIMIT
         thin = matrices.is_sparse(region.linear.A) or 20 * region.linear.c.size < self.size
-        self.sparse = qp in ("osqp", "piqp") or (qp == "auto" and large and thin)
-        self._kind = OSQPProjection if qp == "osqp" else SparseProjection if self.sparse else Projection
+        automatic = AdaptiveProjection if large and thin else Projection
+        self._kind = _PROJECTIONS.get(qp, automatic)
         self._qp = qp
         self._projections: dict[str, Projection | MetricProjection] = {}
         self._placed: set[str] = set()
@@ -380,13 +381,14 @@ class Geometry:
                 return math.sqrt(start.dot(start))
             if attempt < _PLAIN_PASSES or not self.region.curves:
                 projection = self._projection("restore", normals)
+                assert isinstance(projection, Projection)
             else:
                 cuts = cuts or Cuts(x, self.right.size)
                 normals, rows, tolerances = cuts.join(x, normals, rows, tolerances)
                 # Cuts are dense and nearly parallel, which suits the dense method.
                 projection = (self._kind if self.size > matrices.DENSE_LIMIT else Projection)(normals)
             slack = np.concatenate([np.zeros(self.size), tolerances / 2])
-            projection.set_bounds(*self.bounds(lower - x, upper - x, -rows), slack)
+            projection.set_bounds(*self.bounds(lower - x, upper - x, -rows), slack, x)
             try:
                 x += projection(np.zeros(self.size), careful=attempt % 3 == 2)
             except InfeasibleError:

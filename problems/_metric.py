@@ -37,9 +37,8 @@ class MetricProjection:
     def set_rows(self, A: Matrix) -> None:
         self._inner.set_rows(self._rows(A))
 
-    def set_bounds(self, lower: Array, upper: Array, slack: Array | None = None) -> None:
-        widths = None if slack is None else self._side(slack, 0.0)
-        self._inner.set_bounds(self._side(lower, -np.inf), self._side(upper, np.inf), widths)
+    def set_bounds(self, lower: Array, upper: Array) -> None:
+        self._inner.set_bounds(self._side(lower, -np.inf), self._side(upper, np.inf))
 
     def __call__(self, z: Array, scale: float = 0.0, careful: bool = False) -> Array:
         T = self._to_x

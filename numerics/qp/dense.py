@@ -48,8 +48,14 @@ class Projection:
     def _stored(self, A: Matrix) -> Matrix:
         return matrices.dense(A)
 
-    def set_bounds(self, lower: Array, upper: Array, slack: Array | None = None) -> None:
-        """Set the bounds on ``(x, Ax)``. Sides that contradict each other by up to `slack` are rounding."""
+    def set_bounds(
+        self, lower: Array, upper: Array, slack: Array | None = None, base: Array | None = None
+    ) -> None:
+        """Set the bounds on ``(x, Ax)``. Sides that contradict each other by up to `slack` are rounding.
+
+        Give `base` if x is a small correction to that point.
+        """
+        self._base = base
         self._lower, self._upper = lower * self._factors, upper * self._factors
         self._slack = None if slack is None else slack * self._factors
         self._contradiction = 0.0
@@ -103,7 +109,20 @@ class Projection:
         return x
 
     def _slow_methods(self) -> list[Method]:
-        return [least_distance, by_piqp]
+        return [least_distance, self._by_piqp]
+
+    def _by_piqp(self, A: Matrix, lower: Array, upper: Array, z: Array) -> tuple[Array, Array] | None:
+        """The nearest point and its multipliers by PIQP's interior-point method, or None if that fails."""
+        identity, bases = matrices.diagonal(np.ones(z.size), True), [np.zeros(z.size)]
+        if self._base is not None and self._base.any():
+            # On the scale of a small correction most sides are far away, which PIQP handles badly. So it
+            # first solves for the corrected point.
+            bases.insert(0, self._base / self._unit)
+        for base in bases:
+            shift = np.concatenate([base, A @ base])
+            if found := solve_convex(identity, -z - base, A, lower + shift, upper + shift):
+                return found.x - base, found.y
+        return None
 
     def _last_resort(self, z: Array) -> Array:
         """Try slower methods, on sides that are widened in case they contradict each other by rounding."""
@@ -130,7 +149,7 @@ class Projection:
         )
 
     def _warm(self, z: Array) -> Array | None:
-        self._cost = -z  # DAQP keeps pointers into this and the sides
+        self._cost = -z  # DAQP keeps pointers into this, the rows and the sides
         if self._model is None:
             import daqp
 
@@ -138,7 +157,8 @@ class Projection:
             # DAQP takes an interval narrower than zero_tol for an equality, at either end.
             self._model.settings = {"primal_tol": TOLERANCE, "zero_tol": 1e-30}
             self._given = lower, upper = self._sides()
-            flag, _ = self._model.setup(np.eye(z.size), self._cost, self._A, upper, lower)
+            self._rows = matrices.dense(self._A)
+            flag, _ = self._model.setup(np.eye(z.size), self._cost, self._rows, upper, lower)
         elif self._bounds_changed:
             self._given = lower, upper = self._sides()
             flag = self._model.update(f=self._cost, bupper=upper, blower=lower)
@@ -152,12 +172,6 @@ class Projection:
             return None
         self._duals = info["lam"]
         return x
-
-
-def by_piqp(A: Matrix, lower: Array, upper: Array, z: Array) -> tuple[Array, Array] | None:
-    """The nearest point and its multipliers by PIQP's interior-point method, or None if that fails."""
-    found = solve_convex(matrices.diagonal(np.ones(z.size), True), -z, A, lower, upper)
-    return None if found is None else (found.x, found.y)
 
 
 def least_distance(A: Matrix, lower: Array, upper: Array, z: Array) -> tuple[Array, Array] | None:

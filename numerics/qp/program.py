@@ -120,8 +120,9 @@ class ScaledProgram:
 
         n, solver = self.size, piqp.SparseSolver()
         settings = solver.settings
-        settings.eps_abs = settings.eps_duality_gap_abs = 1e-12
-        settings.eps_rel = settings.eps_duality_gap_rel = 1e-13
+        # It is the duality gap that must be small for the active set to show. Polishing does the rest.
+        settings.eps_abs = settings.eps_rel = 1e-10
+        settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-12, 1e-13
         settings.max_iter = 200
         # Very distant sides slow an interior-point method. If one does matter, polishing brings it back.
         lower = np.where(data.lower < -1e10, -np.inf, data.lower)
@@ -215,19 +216,25 @@ def solve_convex(M: Matrix, q: Array, A: Matrix, lower: Array, upper: Array) -> 
     """The solution for a symmetric positive semidefinite M, by PIQP in one scaling after another."""
     M, A = matrices.sparse(M), matrices.sparse(A)
 
-    def programs() -> Iterator[ScaledProgram]:
-        if M.diagonal().all():
-            yield ScaledProgram(M, A, scaling.jacobi_scales(M))
-        yield ScaledProgram(M, A, scaling.geometric_scales(M, q, A, lower, upper), q)
-        yield ScaledProgram(M, A, np.ones(q.size), q)
-        # The cost may mislead: a row such as x1 = 1e7 x0 says more of the sizes than equal weights do.
-        yield ScaledProgram(M, A, scaling.geometric_scales(0 * M, 0 * q, A, lower, upper), q)
+    def scaled(cost: float) -> ScaledProgram:
+        return ScaledProgram(M, A, scaling.geometric_scales(cost * M, cost * q, A, lower, upper), q)
 
-    first = None
+    # This scaling is free of the user's units, so it judges the answers that are found in the others too.
+    definite = M.diagonal().all()
+    neutral = ScaledProgram(M, A, scaling.jacobi_scales(M)) if definite else scaled(1.0)
+
+    def programs() -> Iterator[ScaledProgram]:
+        if not definite:
+            # Most problems come in sensible units, and PIQP's own equilibration then does best.
+            yield ScaledProgram(M, A, np.ones(q.size), q)
+        yield neutral
+        if definite:
+            yield scaled(1.0)
+        # The cost may mislead: a row such as x1 = 1e7 x0 says more of the sizes than equal weights do.
+        yield scaled(0.0)
+
     for program in programs():
-        first = first or program
         found = program.solve(q, lower, upper, "piqp")
-        # Only the first scaling is sure to be free of the user's units, so it must agree.
-        if found and (program is first or first.error(q, lower, upper, found) <= 100 * _ACCEPTED):
+        if found and (program is neutral or neutral.error(q, lower, upper, found) <= 100 * _ACCEPTED):
             return found
     return None

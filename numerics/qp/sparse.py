@@ -7,7 +7,13 @@ import numpy as np
 from ...runtime.checks import Array
 from .. import matrices
 from ..matrices import Matrix
-from .dense import TOLERANCE, Method, Projection, by_piqp, least_distance
+from .dense import TOLERANCE, Method, Projection, least_distance
+
+# About the cost of a solve by PIQP. Newton's method that needs more is usually cycling on a degenerate set.
+_MOST_FACTORISATIONS = 8
+
+# Up to this size the dense methods take seconds at worst.
+_MOST_DENSE_ENTRIES = 2_000_000
 
 
 def osqp_model(P: Matrix, q: Array, A: Matrix, lower: Array, upper: Array, **settings: Any) -> Any:
@@ -48,23 +54,24 @@ class SparseProjection(Projection):
         super().set_rows(A)
         self._transpose = self._A.T.tocsr()
         self._pattern = b""
+        self._fits_dense = self._size * sum(A.shape) <= _MOST_DENSE_ENTRIES
 
     def _stored(self, A: Matrix) -> Matrix:
         return matrices.sparse(A)
 
-    def _solve(self, z: Array, careful: bool) -> Array:
-        x = None if careful else self._newton(z, *self._sides())
-        if x is None and not careful and self._slack is not None:
+    def _warm(self, z: Array) -> Array | None:
+        x = self._newton(z, *self._sides())
+        if x is None and self._slack is not None:
             x = self._newton(z, *self._sides(widened=1.0))
-        return self._last_resort(z) if x is None else x
+        return x
 
     def _slow_methods(self) -> list[Method]:
-        return [by_piqp, least_distance] if self._size <= matrices.DENSE_LIMIT else [by_piqp]
+        return [self._by_piqp, least_distance] if self._fits_dense else [self._by_piqp]
 
     def _newton(self, z: Array, lower: Array, upper: Array) -> Array | None:
         n, A = z.size, self._A
         y = self._duals[n:].copy()
-        last = np.inf
+        last, factorisations = np.inf, 0
         for _ in range(30):
             loose = z - self._transpose @ y
             x = np.clip(loose, lower[:n], upper[:n])
@@ -80,6 +87,9 @@ class SparseProjection(Projection):
             active, free = (pushed != targets) | (lower[n:] == upper[n:]), loose == x
             pattern = active.tobytes() + free.tobytes()
             if active.any() and (pattern != self._pattern or error > 0.01 * last):
+                factorisations += 1
+                if factorisations > _MOST_FACTORISATIONS:
+                    break
                 # The damping keeps the step finite where the active rows are dependent.
                 self._factor(active, free, max(1e-13, min(1e-2, 0.1 * error / (size + error))))
                 self._pattern = pattern
@@ -97,20 +107,48 @@ class SparseProjection(Projection):
         self._factors_of_face = matrices.factor_definite(gram)
 
 
+class AdaptiveProjection(SparseProjection):
+    """`SparseProjection` that changes to DAQP for good if Newton's method keeps failing and the size allows.
+
+    On degenerate sets, such as those of linear programs, a warm dense solve is many times faster than PIQP.
+    """
+
+    def set_rows(self, A: Matrix) -> None:
+        super().set_rows(A)
+        self._has_failed = self._is_dense = False
+
+    def _warm(self, z: Array) -> Array | None:
+        if not self._is_dense:
+            if (x := super()._warm(z)) is not None:
+                return x
+            # One failure is usual, from a cold start. But PIQP is poor at a small correction to a point.
+            correction = self._base is not None and bool(self._base.any())
+            self._is_dense = self._fits_dense and (self._has_failed or correction)
+            self._has_failed = True
+        return Projection._warm(self, z) if self._is_dense else None
+
+    def _slow_methods(self) -> list[Method]:
+        return Projection._slow_methods(self) if self._is_dense else super()._slow_methods()
+
+
 class OSQPProjection(SparseProjection):
     """`SparseProjection` that asks OSQP for the active set, and PIQP only if that fails."""
 
+    def set_rows(self, A: Matrix) -> None:
+        super().set_rows(A)
+        self._osqp: Any = None
+
     def _last_resort(self, z: Array) -> Array:
         lower, upper = self._sides(widened=1.0)
-        if self._model is None:
+        if self._osqp is None:
             identity = matrices.diagonal(np.ones(z.size), True)
             rows = matrices.stack([identity, self._A])
-            self._model = osqp_model(identity, -z, rows, lower, upper, eps_abs=1e-6, eps_rel=1e-6)
-        model, self._model = self._model, None  # a failed solve would poison the next warm start
+            self._osqp = osqp_model(identity, -z, rows, lower, upper, eps_abs=1e-6, eps_rel=1e-6)
+        model, self._osqp = self._osqp, None  # a failed solve would poison the next warm start
         model.update(q=-z, l=lower, u=upper)
         rough = run_osqp(model)
         if rough.info.status == "solved":
-            self._model, self._duals = model, rough.y.copy()
+            self._osqp, self._duals = model, rough.y.copy()
             if (x := self._newton(z, *self._sides())) is not None:
                 return x
         return super()._last_resort(z)
