@@ -21,6 +21,7 @@ from .runtime.errors import (
     ZenoError,
 )
 from .studies._analysis.linearize import linearize, open_loop
+from .studies._analysis.margins import Margins, margins
 from .studies._analysis.operating_point import OperatingPoint, operating_point
 from .studies._explore import explore
 
@@ -35,6 +36,7 @@ __all__ = [
     "InfeasibleError",
     "Interrupted",
     "LimitError",
+    "Margins",
     "OperatingPoint",
     "Result",
     "SafeflowError",
@@ -49,6 +51,7 @@ __all__ = [
     "explore",
     "linearize",
     "load",
+    "margins",
     "open_loop",
     "operating_point",
     "problems",

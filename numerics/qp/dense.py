@@ -113,7 +113,8 @@ class Projection:
 
     def _by_piqp(self, A: Matrix, lower: Array, upper: Array, z: Array) -> tuple[Array, Array] | None:
         """The nearest point and its multipliers by PIQP's interior-point method, or None if that fails."""
-        identity, bases = matrices.diagonal(np.ones(z.size), True), [np.zeros(z.size)]
+        identity = matrices.diagonal(np.ones(z.size), True)
+        bases: list[Array] = [np.zeros(z.size)]
         if self._base is not None and self._base.any():
             # On the scale of a small correction most sides are far away, which PIQP handles badly. So it
             # first solves for the corrected point.

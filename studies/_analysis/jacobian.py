@@ -116,10 +116,11 @@ class DiagramJacobian:
         for index, reads in back.items():
             for read in reads:
                 ahead.setdefault(read, []).append(index)
-        return _reached(sources, ahead) & _reached(targets, back)
+        return reached(sources, ahead) & reached(targets, back)
 
 
-def _reached(start: list[int], edges: dict[int, list[int]]) -> set[int]:
+def reached(start: list[int], edges: dict[int, list[int]]) -> set[int]:
+    """The indices in `start`, and all that the `edges` lead to from there."""
     found, frontier = set(start), list(start)
     while frontier:
         new = set(edges.get(frontier.pop(), ())) - found

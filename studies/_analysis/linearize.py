@@ -1,7 +1,8 @@
 """Linear models of a diagram, for python-control."""
 
+import itertools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ...diagrams import Diagram, Simulation
 from ...diagrams._model.ports import look_up
 from ...diagrams._model.signal_names import PortName, element_names, state_names
-from ...diagrams._planning.calls import ALWAYS, Call
+from ...diagrams._planning.calls import ALWAYS
 from ...diagrams._results.step_response import labels_for, signal_list
 from ...numerics.state_space import matrices
 from ...runtime import checks
@@ -17,6 +18,7 @@ from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, WiringError
 from ...runtime.signatures import strict
 from .jacobian import DiagramJacobian, express
+from .lifting import LiftedModel
 from .operating_point import OperatingPoint
 from .snapshot import Snapshot, moment_of
 
@@ -80,63 +82,61 @@ class _Model:
             state: jacobian.rows[move].owner for state, move in jacobian.moves.items() if state in used
         }
         self.states = sorted(self.owners, key=lambda state: (state not in jacobian.continuous, state))
-        self._moves = [jacobian.moves[state] for state in self.states]
-        clocked = {row.gate: row.owner for row in self.rows if row.gate != ALWAYS}
-        clocks = {path: clock for path in clocked.values() if (clock := snapshot.plan.equations[path].clock)}
-        if len(clocks) > 1:
-            listed = ", ".join(
-                f"{path} (period {c.period:g}, offset {c.offset:g})" for path, c in clocks.items()
-            )
-            raise WiringError(
-                f"a linear model has one clock, but these tick at different times: {listed}. Give them "
-                f"one clock with diagram.replace(), or choose ports with one rate between them."
-            )
-        self.period = next((clock.period for clock in clocks.values()), 0.0)
+        equations, self._blocks = snapshot.plan.equations, snapshot.plan.netlist.blocks
+        self._clocks = {
+            row.gate: clock
+            for row in self.rows
+            if row.gate != ALWAYS and (clock := equations[row.owner].clock)
+        }
+        self.period = max((clock.period for clock in self._clocks.values()), default=0.0)
 
-    def matrix(self) -> Array:
-        """``[[A, B], [C, D]]``."""
-        columns = self.states + self._inputs
-        whole = express(self.rows, self._moves + self._outputs, columns)
+    def matrix(self, delays: dict[str, float], loops: list[tuple[int, int]]) -> tuple[Array, list[str]]:
+        """``[[A, B], [C, D]]``, and the names of the states.
+
+        `delays` are those to model exactly. `loops` are the two ends of each cut that is read and written.
+        """
+        lags = {state: delays[owner] for state, owner in self.owners.items() if owner in delays}
         if self.period:
-            self._step_to_next_tick(whole, columns)
-        return whole
+            whole, states, others = self._lifted(lags, loops).matrix()
+            return whole, self._state_names(states, others)
+        for state in lags:
+            raise WiringError(
+                f"{self.owners[state]} is a true delay, which no continuous state-space model holds. Pass "
+                "pade=, such as pade=3, for an approximation of that order."
+            )
+        moves = [self._jacobian.moves[state] for state in self.states]
+        whole = express(self.rows, moves + self._outputs, self.states + self._inputs)
+        return whole, self._state_names(self.states, [])
 
-    def _between_ticks(self) -> tuple[list[Call], list[int], list[int]]:
-        """The rows that go on between ticks, the states that they give, and the held values read."""
-        rows = [row for row in self.rows if row.gate == ALWAYS]
-        written = {row.writes[0] for row in rows}
-        moved = [number for number, move in enumerate(self._moves) if move in written]
-        held = sorted({read for row in rows for read in row.u} - written - self._jacobian.continuous)
-        return rows, moved, held
+    def _lifted(self, lags: dict[int, float], loops: list[tuple[int, int]]) -> LiftedModel:
+        """The model from a tick of the slowest clock, or from a delay away if a cut needs that."""
+        ticks = sorted({clock.offset for clock in self._clocks.values() if clock.period == self.period})
+        ends = self._inputs, self._outputs
+        for shift, tick in itertools.product(
+            [0.0, *lags.values(), *(-time for time in lags.values())], ticks
+        ):
+            model = LiftedModel(
+                self._jacobian, self.rows, self.states, ends, self._clocks, lags, tick + shift
+            )
+            if all(model.is_sampled_at(*loop) for loop in loops):
+                return model
+        raise WiringError(
+            "this loop is sampled, and the signal that is cut varies between ticks of its slowest clock "
+            f"(period {self.period:g}), so no discrete model gives the gain from there. Open it at a signal "
+            "that this clock holds, such as the controller's output."
+        )
 
-    def _step_to_next_tick(self, whole: Array, columns: list[int]) -> None:
-        """Turn the rows of derivatives, and of left limits, into their values one period later."""
-        from scipy.linalg import expm
-
-        rows, moved, held = self._between_ticks()
-        continuous = [state for state in self.states if state in self._jacobian.continuous]
-        n, known = len(continuous), continuous + held
-        rules = express(rows, [self._moves[number] for number in moved], known)
-        generator = np.vstack([rules[:n], np.zeros((len(held), len(known)))])
-        later = expm(generator * self.period) @ express(self.rows, known, columns)
-        whole[moved] = np.vstack([later[:n], rules[n:] @ later])
-
-    def is_sampled_at(self, source: int, target: int) -> bool:
-        """Whether a cut loses nothing: what arrives there is held, or what leaves is only sampled."""
-        rows, moved, _ = self._between_ticks()
-        varies = express(rows, [target], sorted(self._jacobian.continuous)).any()
-        return not (varies and express(rows, [self._moves[number] for number in moved], [source]).any())
-
-    def state_names(self, blocks: Mapping[str, Any]) -> list[str]:
-        """Each state's block, and its own name or else its number among all the states of that block."""
+    def _state_names(self, states: list[int], others: list[str]) -> list[str]:
+        """Each state's block, and its own name or else its number; then the values that `others` hold."""
         counts: Counter[str] = Counter()
         names = {}
         for state, move in self._jacobian.moves.items():
             owner = self._jacobian.rows[move].owner
-            own = state_names(blocks.get(owner)).get(counts[owner], f"x[{counts[owner]}]")
-            names[state] = f"{owner}_{own}".replace(".", "_")
+            own = state_names(self._blocks.get(owner)).get(counts[owner], f"x[{counts[owner]}]")
+            names[state] = f"{owner}_{own}"
             counts[owner] += 1
-        return [names[state] for state in self.states]
+        held = [f"{owner}_held[{i}]" for i, owner in enumerate(others)]
+        return [name.replace(".", "_") for name in [*(names[state] for state in states), *held]]
 
 
 def _labels(snapshot: Snapshot, signals: list[str], what: str) -> list[str]:
@@ -170,14 +170,14 @@ def linearize(
     """The linear model from small changes of `inputs` to those of `outputs`, as a ``control.StateSpace``.
 
     Linear blocks give their own matrices, and others are differentiated numerically. Only the states between
-    the inputs and the outputs are kept. If a clocked block is there too, the model is discrete: it is exact
-    at the ticks for inputs that are held between them. Switches keep their mode. Rate limiters, backlash,
-    quantizers and lossy channels count as a gain of 1.
+    the inputs and the outputs are kept. If a clocked block is there too, the model is discrete, with the
+    period of the slowest clock: it is exact at those ticks for inputs that are held between them. Switches
+    keep their mode. Rate limiters, backlash, quantizers and lossy channels count as a gain of 1.
 
     Parameters
     ----------
     diagram : Diagram
-        With at most one clock between the inputs and the outputs.
+        Between the inputs and the outputs, the longest period must be a whole multiple of every other.
     inputs : str or list of str
         The signals that the model's inputs are added to: exported inputs, outputs of blocks, or inputs of
         blocks. A change at a block's input reaches that block alone.
@@ -190,7 +190,8 @@ def linearize(
         Signals to cut: what they feed stays at its value at the point. As an output, a cut signal is what
         arrives at the cut.
     pade : int, optional
-        The order of the Padé approximation of each `Delay`, up to 20. With 0 delays are left out.
+        The order of the Padé approximation of each `Delay`, up to 20. With 0 delays are left out. A
+        discrete model needs none, unless a delay lies in a loop that has no clocked block.
 
     Examples
     --------
@@ -223,29 +224,15 @@ def linearize(
     read = [arriving.get(index, index) for name in targets for index in signal(name)]
 
     model = _Model(snapshot, jacobian, added, read)
-    if order is None:
-        for path in sorted(snapshot.delays.keys() & model.owners.values()):
-            raise WiringError(
-                f"{path} is a true delay, which no state-space model holds. Pass pade=, such as pade=3, "
-                f"for an approximation of that order. In a sampled loop a UnitDelay is exact."
-            )
-    for extra, index in zip(added, entering, strict=True):
-        if (
-            model.period
-            and index in cut
-            and arriving[index] in read
-            and not model.is_sampled_at(extra, arriving[index])
-        ):
-            raise WiringError(
-                f"this loop is sampled, and {', '.join(cuts)} varies between ticks, so no discrete model "
-                f"gives its gain from there. Open it at a held signal, such as the controller's output."
-            )
-    whole, n = model.matrix(), len(model.states)
+    pairs = zip(added, entering, strict=True)
+    loops = [(extra, arriving[index]) for extra, index in pairs if index in cut and arriving[index] in read]
+    whole, states = model.matrix(snapshot.delays if order is None else {}, loops)
+    n = len(states)
     return control.StateSpace(
         *(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], model.period),
         inputs=_labels(snapshot, sources, "inputs"),
         outputs=_labels(snapshot, targets, "outputs"),
-        states=model.state_names(snapshot.plan.netlist.blocks),
+        states=states,
         name=diagram.name.replace(".", "_"),
         remove_useless_states=False,
     )
@@ -260,7 +247,7 @@ def open_loop(
     open_at: str | Sequence[str] = (),
     pade: int | None = None,
 ) -> "StateSpace":
-    """The loop gain L at `signal`, for ``control.margin``, ``nyquist_plot`` and ``bode_plot``.
+    """The loop gain L at `signal`, for `margins`, ``control.nyquist_plot`` and ``bode_plot``.
 
     The loop is cut there, and L is minus what comes back, so that the closed loop has the poles of
     ``1 / (1 + L)``. Other loops stay closed.
@@ -270,7 +257,7 @@ def open_loop(
     diagram : Diagram
         With the loop closed, as it is simulated.
     signal : str
-        Where to cut. In a sampled loop: a held signal, or one that only clocked blocks read.
+        Where to cut. In a sampled loop: a signal that the slowest clock holds, or that only it reads.
     at, open_at, pade
         As in `linearize`. `open_at` cuts other loops too.
 

@@ -204,8 +204,7 @@ def test_other_rates_and_delays_off_the_path_do_not_matter():
     ("call", "message"),
     [
         (lambda: sf.linearize(loop(C, blocks.Delay(1), G), "r", "g"), "b1 is a true delay.*pade="),
-        (lambda: sf.linearize(loop(CD, blocks.ZOH(0.1), G), "r", "g"), r"b1 \(period 0.1.* c \(period 0.2"),
-        (lambda: sf.linearize(loop(CD, blocks.ZOH(0.2, 0.1), G), "r", "g"), "offset 0.1"),
+        (lambda: sf.linearize(loop(CD, blocks.ZOH(0.15), G), "r", "g"), r"0.2, .* whole .* b1, 0.15"),
         (lambda: sf.open_loop(loop(CD, ct.tf(5, [1, 5]), G), "b1"), "varies between ticks"),
         (lambda: sf.open_loop(loop(C, G), "r"), "nothing comes back"),
         (lambda: sf.open_loop(loop(C, G), ["c"]), "must be text"),
