@@ -140,7 +140,7 @@ class _Model:
 
 
 def _labels(snapshot: Snapshot, signals: list[str], what: str) -> list[str]:
-    """The model's labels: each block's own names for its signals, where it has them."""
+    """The model's labels: a single signal as the user spelt it, and a vector by its elements' own names."""
     netlist, named = snapshot.plan.netlist, []
     for signal in signals:
         width, wanted = len(snapshot.plan.layout.signal(PortName(signal))), look_up(signal, netlist.names)
@@ -149,7 +149,7 @@ def _labels(snapshot: Snapshot, signals: list[str], what: str) -> list[str]:
         whole = address.elements(snapshot.plan.widths[address.port])
         own = element_names(netlist.blocks[path], port) if path in netlist.blocks else {}
         names = [own.get(whole[i]) for i in wanted.elements(len(whole))]
-        named += [(f"{path}.{name}", 1) for name in names] if all(names) else [(signal, width)]
+        named += [(f"{path}.{name}", 1) for name in names] if width > 1 and all(names) else [(signal, width)]
     labels = [label for label, _ in named]
     # An output and a state may share a name. The spellings that the user gave then keep them apart.
     if len(set(labels)) < len(labels):

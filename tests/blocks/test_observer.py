@@ -65,6 +65,6 @@ def test_a_bad_argument_names_the_cure(arguments, message):
 
 
 def test_a_linear_model_keeps_the_names_of_signals_and_states():
-    model = sf.linearize(observed(SPRING, [1, 1]), "u", ["plant.x", "observer.y[1]"])
-    assert model.output_labels == ["plant_place", "plant_speed", "observer_speed"]
+    model = sf.linearize(observed(SPRING, [1, 1]), "u", ["plant.x", "observer.speed", "plant.u"])
+    assert model.output_labels == ["plant_place", "plant_speed", "observer_speed", "plant_u"]
     assert model.state_labels == ["observer_place", "observer_speed", "plant_place", "plant_speed"]
