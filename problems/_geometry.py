@@ -11,6 +11,7 @@ from ..numerics import matrices
 from ..numerics.matrices import Matrix
 from ..numerics.qp import simplex
 from ..numerics.qp.dense import Projection
+from ..numerics.qp.scaling import constraint_scales, has_mixed_units
 from ..numerics.qp.sparse import AdaptiveProjection, OSQPProjection, SparseProjection
 from ..runtime.checks import Array
 from ..runtime.errors import InfeasibleError, NoPlanError, SolverError
@@ -74,8 +75,13 @@ class Geometry:
 
     def refuse_if_empty(self, x: Array) -> None:
         """Raise `InfeasibleError` if a search from `x` proves the set empty, and nothing if it just fails."""
+        geometry, region = self, self.region
+        if has_mixed_units(region.linear.A):
+            # Any point will do, and one is found much sooner in units that suit the unknowns.
+            scales = constraint_scales(region.linear.A, *self.bounds(region.lower, region.upper, self.right))
+            geometry, x = self.scaled(scales), x / scales
         try:
-            self.restore(x.copy())
+            geometry.restore(x.copy())
         except InfeasibleError:
             raise
         except SolverError:

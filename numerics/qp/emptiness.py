@@ -10,6 +10,7 @@ from ...runtime.checks import Array
 from .. import matrices
 from ..matrices import Matrix
 from .program import QP_INFINITY
+from .scaling import constraint_scales, scale_columns
 
 
 def proves_empty(A: Matrix, lower: Array, upper: Array, y: Array, noise: float = 0.0) -> bool:
@@ -32,7 +33,13 @@ def is_empty(A: Matrix, lower: Array, upper: Array) -> bool:
     from scipy import sparse
     from scipy.optimize import linprog
 
-    n, A = A.shape[1], matrices.sparse(A)
+    # Only in units that suit the unknowns can a tiny entry be taken for rounding error.
+    lower, upper = (np.where(np.abs(side) < QP_INFINITY, side, side * np.inf) for side in (lower, upper))
+    n, scales = A.shape[1], constraint_scales(A, lower, upper)
+    A = scale_columns(matrices.sparse(A), scales)
+    norms = matrices.row_norms(A)
+    factors = 1 / np.concatenate([scales, np.where(norms > 0, norms, 1.0)])
+    A, lower, upper = matrices.scale_rows(A, factors[n:]), lower * factors, upper * factors
     above, below = np.flatnonzero(upper[n:] < QP_INFINITY), np.flatnonzero(lower[n:] > -QP_INFINITY)
     rows = sparse.hstack([sparse.vstack([A[above], -A[below]]), -np.ones((above.size + below.size, 1))])
     right = np.concatenate([upper[n + above], -lower[n + below]])

@@ -216,12 +216,12 @@ def solve_convex(M: Matrix, q: Array, A: Matrix, lower: Array, upper: Array) -> 
     """The solution for a symmetric positive semidefinite M, by PIQP in one scaling after another."""
     M, A = matrices.sparse(M), matrices.sparse(A)
 
-    def scaled(cost: float) -> ScaledProgram:
-        return ScaledProgram(M, A, scaling.geometric_scales(cost * M, cost * q, A, lower, upper), q)
+    def geometric() -> ScaledProgram:
+        return ScaledProgram(M, A, scaling.geometric_scales(M, q, A, lower, upper), q)
 
     # This scaling is free of the user's units, so it judges the answers that are found in the others too.
     definite = M.diagonal().all()
-    neutral = ScaledProgram(M, A, scaling.jacobi_scales(M)) if definite else scaled(1.0)
+    neutral = ScaledProgram(M, A, scaling.jacobi_scales(M)) if definite else geometric()
 
     def programs() -> Iterator[ScaledProgram]:
         if not definite:
@@ -229,9 +229,9 @@ def solve_convex(M: Matrix, q: Array, A: Matrix, lower: Array, upper: Array) -> 
             yield ScaledProgram(M, A, np.ones(q.size), q)
         yield neutral
         if definite:
-            yield scaled(1.0)
+            yield geometric()
         # The cost may mislead: a row such as x1 = 1e7 x0 says more of the sizes than equal weights do.
-        yield scaled(0.0)
+        yield ScaledProgram(M, A, scaling.constraint_scales(A, lower, upper), q)
 
     for program in programs():
         found = program.solve(q, lower, upper, "piqp")

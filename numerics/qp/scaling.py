@@ -65,6 +65,19 @@ def geometric_scales(M: Matrix, q: Array, A: Matrix, lower: Array, upper: Array)
     return np.exp2(np.round(np.clip(exponents[:n], -200, 200)))
 
 
+def constraint_scales(A: Matrix, lower: Array, upper: Array) -> Array:
+    """`geometric_scales` for a set alone, with no cost."""
+    zeros = np.zeros(A.shape[1])
+    return geometric_scales(matrices.diagonal(zeros, True), zeros, A, lower, upper)
+
+
+def has_mixed_units(A: Matrix) -> bool:
+    """Whether the columns differ widely in size, once each row has length 1."""
+    norms = matrices.row_norms(A)
+    columns = matrices.row_norms(matrices.scale_rows(A, 1 / np.where(norms > 0, norms, 1.0)).T)
+    return bool(columns[columns > 0].min(initial=1.0) < 1e-5)
+
+
 def scale_columns(A: Matrix, scales: Array) -> Matrix:
     """``A @ diag(scales)``."""
     return A @ matrices.diagonal(scales, True) if matrices.is_sparse(A) else A * scales
