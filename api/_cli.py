@@ -68,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
             name,
             help=summary,
             description=description,
-            epilog=f"example:\n  safeflow {name} {example}",
+            epilog=f"example:\n  safeflow {name} {example}".rstrip(),
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         made.set_defaults(command=getattr(_commands, name))
@@ -120,6 +120,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "--out", type=Path, default=Path("figures"), metavar="FOLDER", help="(default: figures)"
     )
+    command("compile", "compile the library's machine code now, so that no later run waits for it", "")
     return parser
 
 

@@ -221,3 +221,16 @@ def demo(options: Namespace) -> None:
     from .studies._demo import run_demo
 
     run_demo(options.out)
+
+
+def compile(options: Namespace) -> None:
+    from ._precompile import EXAMPLES
+    from .runtime import jit
+
+    for title, example in EXAMPLES.items():
+        say(f"Compiling {title}", sys.stdout)
+        sys.stdout.flush()
+        with jit.policy("always"):
+            example()
+    jit.check_stored()
+    say("The machine code is on disk.", sys.stdout)

@@ -8,8 +8,6 @@ import os
 import platform
 from importlib.metadata import version
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import flows
 import sampled
 import scaling

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..numerics.instants import just_after
 from ..runtime import checks
+from ..runtime.blas import one_blas_thread
 from ..runtime.errors import (
     ArgumentError,
     Interrupted,
@@ -106,7 +107,7 @@ class Simulation:
             self.set_input(name, value.item() if value.size == 1 else value)
 
     def _new_driver(self, diagram: Wiring, reuse: Mapping[str, Equations]) -> Driver:
-        with collecting_rarely():
+        with collecting_rarely(), one_blas_thread():
             netlist = Netlist(diagram, self._settings.max_depth, self._settings.max_blocks)
             netlist.initial_point = self._initial_point
             for name, source in self._sources.items():

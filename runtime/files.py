@@ -8,7 +8,8 @@ import re
 import secrets
 import shutil
 import stat
-from collections.abc import Generator, Iterator
+import time
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -23,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FIRST_BLOCK, _LARGEST_BLOCK = 2**14, 2**20
+_LOCK_PAUSES = (0.01, 0.03, 0.1, 0.3, 1.0, 2.0) if os.name == "nt" else ()
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _CODE_PAGES = (
     *(f"cp{page}" for page in (*range(1250, 1259), 437, 850, 874, 932, 936, 949, 950)),
@@ -48,6 +50,15 @@ def check_writable(path: Path) -> None:
         raise FileError(f"cannot write {path}: it or its folder is read-only. Give another name.")
 
 
+def _despite_locks(action: Callable[..., Any], *arguments: Any) -> Any:
+    """``action(*arguments)``. On Windows, virus scanners and indexers lock a new file for a moment."""
+    for pause in _LOCK_PAUSES:
+        with contextlib.suppress(PermissionError):
+            return action(*arguments)
+        time.sleep(pause)
+    return action(*arguments)
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A binary stream whose content takes the place of the file `path` only once it is complete."""
@@ -62,7 +73,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 os.fsync(stream.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
-            os.replace(draft, target)
+            _despite_locks(os.replace, draft, target)
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
@@ -75,7 +86,7 @@ def reading(path: Path) -> Iterator[BinaryIO]:
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise FileError(f"cannot read {path}: it is a folder or a device. Give the name of a file.")
-        with open(path, "rb") as stream:
+        with _despite_locks(open, path, "rb") as stream:
             yield stream
     except FileNotFoundError:
         alike = sorted(file.name for file in path.parent.glob("*") if file.suffix == path.suffix)

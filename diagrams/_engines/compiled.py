@@ -49,11 +49,11 @@ def _without(*unused: Any) -> Any:
 
 
 # The scheduler allocates nothing, so it can do without reference counts, which would take most of its time.
-_FULL = jit.Kernel(advance, compile_seconds=25.0, _nrt=False, nogil=True)
+_FULL = jit.Kernel(advance, compile_seconds=16.0, _nrt=False, nogil=True)
 # Guards and delays are half of the scheduler's code. A diagram that has neither need not wait for them.
 _PLAIN = jit.Kernel(
     _without(scan, check_jumps, is_full, add_discontinuity, next_discontinuity),
-    compile_seconds=15.0,
+    compile_seconds=10.0,
     **_FULL.options,
 )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime import jit
+from ...runtime.blas import one_blas_thread
 from ...runtime.errors import SimulationError
 from ...runtime.interrupts import deferred_interrupt
 from ...runtime.progress import progress_bar
@@ -87,7 +88,7 @@ class Driver:
     def run(self) -> str:
         """Go to the target. Returns "finished", "stopped" or "interrupted", always at an instant."""
         self._interrupted = False
-        with deferred_interrupt(self._interrupt), np.errstate(all="ignore"):
+        with deferred_interrupt(self._interrupt), np.errstate(all="ignore"), one_blas_thread():
             status = self._run_in_slices()
             if status == R.ENDED:
                 path, guard = guard_of(self.host, self.arrays.registers.terminating_guard - 1)[:2]

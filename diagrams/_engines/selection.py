@@ -102,6 +102,14 @@ class Selection:
         except CompileError:
             self.undecided = False
 
+    def compile_seconds(self) -> float:
+        """How long it would take to compile the kernels of the plan that are not on disk."""
+        try:
+            kernels = Compiler(self._host.programs).kernels()
+        except CompileError:
+            return math.inf
+        return sum(kernel.compile_seconds for kernel in kernels if not kernel.is_stored())
+
     def _done(self) -> float:
         """The seconds that the Python engine has needed so far, or would have."""
         r = self._host.arrays.registers

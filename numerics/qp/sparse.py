@@ -1,5 +1,7 @@
 """Projection onto a large sparse polyhedron: semismooth Newton steps on the dual, from PIQP's active set."""
 
+import _thread
+import threading
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,10 @@ from .dense import TOLERANCE, Method, Projection, least_distance
 
 # About the cost of a solve by PIQP. Newton's method that needs more is usually cycling on a degenerate set.
 _MOST_FACTORISATIONS = 8
+
+# OSQP swaps the handler of Ctrl-C during a solve, and keeps the old one in a single C variable. Two solves at
+# once would lose Python's handler for good.
+_ONE_SOLVE = threading.Lock()
 
 # Up to this size the dense methods take seconds at worst.
 _MOST_DENSE_ENTRIES = 2_000_000
@@ -36,10 +42,15 @@ def osqp_model(P: Matrix, q: Array, A: Matrix, lower: Array, upper: Array, **set
 
 def run_osqp(model: Any) -> Any:
     """Solve, and raise the Ctrl-C that OSQP swallows. If the status says "infeasible", x means nothing."""
-    result = model.solve(raise_error=False)
-    if result.info.status == "interrupted":
-        raise KeyboardInterrupt
-    return result
+    while True:
+        with _ONE_SOLVE:
+            result = model.solve(raise_error=False)
+        if result.info.status != "interrupted":
+            return result
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        # Ctrl-C is meant for the main thread. Other threads go on, as they do in any Python program.
+        _thread.interrupt_main()
 
 
 class SparseProjection(Projection):

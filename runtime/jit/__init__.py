@@ -2,7 +2,7 @@
 
 from .compiler import allocation_free, compiled_as, inlined, intrinsic, machine_code, out_of_line
 from .fingerprints import NotCompilable, fingerprint, reach
-from .kernel import Kernel, Policy, announce, charged_seconds, pays, policy, policy_for
+from .kernel import Kernel, Policy, announce, charged_seconds, check_stored, pays, policy, policy_for
 
 __all__ = [
     "Kernel",
@@ -11,6 +11,7 @@ __all__ = [
     "allocation_free",
     "announce",
     "charged_seconds",
+    "check_stored",
     "compiled_as",
     "fingerprint",
     "inlined",

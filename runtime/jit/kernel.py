@@ -19,6 +19,7 @@ machine. Code that has a kernel uses it like this::
 import contextlib
 import contextvars
 import functools
+import multiprocessing
 import re
 import sys
 import threading
@@ -26,6 +27,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal
 
+from ..errors import CompileError
 from ..garbage import collecting_rarely
 from ..progress import is_watched
 from .background import interruptibly, watch_passes
@@ -42,6 +44,7 @@ _LOAD_FRACTION = 0.01
 _policy: contextvars.ContextVar[Policy] = contextvars.ContextVar("policy", default="auto")
 _lock = threading.Lock()
 _started = False
+_used: set["Kernel"] = set()
 
 
 class _Meter(threading.local):
@@ -128,6 +131,8 @@ class Kernel:
         import numba
 
         announce([self])
+        if self.options.get("cache", True):
+            _used.add(self)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             result = self._in_worker(lambda: numbas_compile(*signature))
@@ -193,11 +198,27 @@ def announce(kernels: Iterable[Kernel]) -> None:
     due = {kernel for kernel in kernels if not (kernel.is_loaded or kernel._announced or kernel.failure)}
     for kernel in due:
         kernel._announced = True
-    if due and is_watched():
+    # A sweep speaks for its workers.
+    if due and is_watched() and multiprocessing.current_process().name == "MainProcess":
         seconds = sum(kernel.compile_seconds for kernel in due if not kernel.is_stored())
         if seconds:
             wait = f"about {max(1, round(seconds))} s"
             print(f"safeflow: compiling machine code, {wait}. Ctrl-C stops it.", file=sys.stderr, flush=True)
+
+
+def check_stored() -> None:
+    """Raise `CompileError` unless every library kernel that this process has used is now on disk."""
+    from .numba_internals import is_stored
+
+    for kernel in _used:
+        name = kernel.function.__name__
+        if kernel.failure:
+            raise CompileError(f"{name} cannot be compiled: {kernel.failure}. It will run in Python.")
+        if not is_stored(kernel._code):
+            raise CompileError(
+                "the machine code could not be saved. Set NUMBA_CACHE_DIR to a folder that can be written "
+                "and has room, both now and for later runs."
+            )
 
 
 def charged_seconds() -> float:

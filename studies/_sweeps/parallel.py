@@ -1,13 +1,15 @@
 """Independent runs on joblib's workers."""
 
+import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor
 from pickle import PicklingError
 from typing import Any
 
 from ...diagrams import Diagram
 from ...runtime import checks
+from ...runtime.blas import one_blas_thread
 from ...runtime.errors import ArgumentError, SimulationError, suggest
 from ...runtime.progress import progress_bar
 from ...runtime.signatures import _signature
@@ -41,7 +43,30 @@ def describe_failure(error: Exception) -> str:
 
 
 def _numbered(number: int, work: Callable[..., Any], task: tuple) -> tuple[int, Any]:
-    return number, work(*task)
+    # joblib gives each number of workers its own number of BLAS threads, which would change the results.
+    with one_blas_thread():
+        return number, work(*task)
+
+
+def _outcomes(
+    work: Callable[..., Any], tasks: Mapping[int, tuple], workers: int | None
+) -> Generator[tuple[int, Any], None, None]:
+    import joblib
+
+    calls = [functools.partial(_numbered, number, work, task) for number, task in tasks.items()]
+    # Without max_nbytes=None, large arrays would reach the workers as read-only memory maps.
+    options = {"n_jobs": workers, "max_nbytes": None}
+    if getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False):
+        yield from joblib.Parallel(return_as="generator_unordered", **options)(
+            joblib.delayed(call)() for call in calls
+        )
+        return
+    # Back ends such as "multiprocessing" return only whole lists, and cannot pickle a lambda by themselves.
+    wrapped = [joblib.wrap_non_picklable_objects(call) for call in calls]
+    with joblib.Parallel(**options) as parallel:
+        size = 4 * joblib.effective_n_jobs(parallel.n_jobs)
+        for first in range(0, len(wrapped), size):
+            yield from parallel(joblib.delayed(call)() for call in wrapped[first : first + size])
 
 
 def run_each(
@@ -53,12 +78,8 @@ def run_each(
     done: int = 0,
 ) -> None:
     """Call ``receive(number, work(*task))`` here as each task ends, in any order. `done` are done already."""
-    import joblib
-
     bar = progress_bar(progress, total=done + len(tasks), initial=done, unit="run")
-    calls = (joblib.delayed(_numbered)(number, work, task) for number, task in tasks.items())
-    # Without max_nbytes=None, large arrays would reach the workers as read-only memory maps.
-    outcomes = joblib.Parallel(n_jobs=workers, return_as="generator_unordered", max_nbytes=None)(calls)
+    outcomes = _outcomes(work, tasks, workers)
     try:
         for number, outcome in outcomes:
             receive(number, outcome)

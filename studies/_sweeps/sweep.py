@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from ...diagrams import Diagram, Result, Simulation
-from ...runtime import checks
-from ...runtime.errors import ArgumentError, CompileError, Interrupted, SimulationError
+from ...diagrams._engines.selection import Selection
+from ...runtime import checks, jit
+from ...runtime.errors import ArgumentError, CompileError, FileError, Interrupted, SimulationError
 from ...runtime.files import as_path
 from ...runtime.signatures import strict
-from .cases import MAX_RUNS, cases_of
+from .cases import MAX_RUNS, build_case, cases_of
 from .checkpoints import Checkpoints
 from .digest import digest
 from .parallel import checked_workers, describe_failure, run_each, simulation_options
 from .runs import OWN_COLUMNS, Outcome, Run, Sweep
 
-# A sweep is compiled if Python would need this many seconds for all its runs, and this many for each.
+# A sweep is compiled if Python would need this many seconds for all its runs (fewer if the code is on disk),
+# and this many for each.
 _WORTH_COMPILING, _WORTH_A_RUN = 20.0, 0.005
 # If a function builds each diagram, each may hold new functions, which must be compiled for that run alone.
 _WORTH_A_BUILT_RUN = 1.0
@@ -36,12 +38,10 @@ class _Job:
     measure: Callable[[Result], Any] | None
     keep_results: bool
     engine: str = "python"
+    policy: jit.Policy = "never"  # for solvers, where the engine is Python
 
     def build(self, case: dict[str, Any]) -> Diagram:
-        built = self.diagram.replace(case) if isinstance(self.diagram, Diagram) else self.diagram(**case)
-        if not isinstance(built, Diagram):
-            raise ArgumentError(f"sweep: the function must return a Diagram; got {built!r:.60}.")
-        return built
+        return build_case("sweep", self.diagram, case)
 
     def _on(self, engine: str) -> dict[str, Any]:
         return {**self.options, "engine": engine}
@@ -52,7 +52,8 @@ class _Job:
         if self.engine == "compiled":
             with contextlib.suppress(CompileError):
                 return diagram.simulate(self.t_end, **self._on("compiled"))
-        return diagram.simulate(self.t_end, **self._on("python"))
+        with jit.policy(self.policy):
+            return diagram.simulate(self.t_end, **self._on("python"))
 
     def __call__(self, case: dict[str, Any]) -> Outcome:
         result = None
@@ -65,13 +66,12 @@ class _Job:
             return Outcome({}, "failed", describe_failure(error), kept)
         return Outcome(measures, result.status, None, result if self.keep_results else None)
 
-    def forecast(self, case: dict[str, Any]) -> float:
-        """The seconds that the Python engine would need. This makes every check that comes before a run."""
-        with Simulation(self.build(case), **self._on("python")) as simulation:
+    def prepared(self, case: dict[str, Any], engine: str) -> Selection:
+        """Make every check that comes before a run, and under "compiled" compile what it needs."""
+        with Simulation(self.build(case), **self._on(engine)) as simulation:
             simulation._check_end(self.t_end)
-            driver = simulation._driver
-            driver.prepare(self.t_end)
-            return driver.selection.python_seconds()
+            simulation._driver.prepare(self.t_end)
+            return simulation._driver.selection
 
 
 def _final_values(result: Result) -> dict[str, Any]:
@@ -92,20 +92,30 @@ def _measures(given: Any, case: dict[str, Any]) -> dict[str, Any]:
     return measures
 
 
-def _choose_engine(job: _Job, cases: list[dict[str, Any]]) -> str:
-    """One engine for all runs, chosen from counts alone, because the two differ in rounding.
+def _with_engine(job: _Job, cases: list[dict[str, Any]]) -> _Job:
+    """The job with one engine for all runs, because the two differ in rounding.
 
-    A bad value fails only its own run. A mistake that no run gets past, such as a misspelt name, is raised.
+    The choice rests on counts and on what is on disk, and not on what this process has done, so that a sweep
+    gives the same numbers when it is repeated. A bad value fails only its own run. A mistake that no run gets
+    past, such as a misspelt name, is raised.
     """
     first: Exception | None = None
     for case in cases:
         try:
-            seconds = job.forecast(case)
+            selection = job.prepared(case, "python")
         except Exception as error:
             first = first or error
             continue
-        least = _WORTH_A_RUN if isinstance(job.diagram, Diagram) else _WORTH_A_BUILT_RUN
-        return "compiled" if seconds > least and seconds * len(cases) > _WORTH_COMPILING else "python"
+        seconds = selection.python_seconds()
+        total, least = (
+            seconds * len(cases),
+            _WORTH_A_RUN if isinstance(job.diagram, Diagram) else _WORTH_A_BUILT_RUN,
+        )
+        policy = jit.policy_for(total)
+        pays = seconds > least and (
+            total > _WORTH_COMPILING or (policy != "never" and total > selection.compile_seconds())
+        )
+        return replace(job, engine="compiled" if pays else "python", policy=policy)
     assert first
     raise first
 
@@ -167,8 +177,8 @@ def sweep(
     ------
     Interrupted
         On Ctrl-C. Its ``result`` is a `Sweep` of the runs that had ended.
-    SimulationError
-        If a worker process dies. Its ``result`` is the same.
+    SimulationError, FileError
+        If a worker process dies, or a run cannot be stored. Its ``result`` is the same.
 
     Examples
     --------
@@ -193,11 +203,11 @@ def sweep(
     cases = cases_of(parameters, samples, seed, max_runs)
     _check_names(diagram, cases[0])
     identity = {} if folder is None else _identity(job, cases)
-    engine, store = _choose_engine(job, cases), None
+    job, store = _with_engine(job, cases), None
     outcomes: dict[int, Outcome] = {}
     if folder is not None:
-        store = Checkpoints(as_path(folder, "sweep: folder"), identity, engine)
-        engine = store.engine
+        store = Checkpoints(as_path(folder, "sweep: folder"), identity, job.engine)
+        job = replace(job, engine=store.engine)
         outcomes = {number: found for number in range(len(cases)) if (found := store.load(number))}
 
     def receive(number: int, outcome: Outcome) -> None:
@@ -208,16 +218,21 @@ def sweep(
     def collected() -> Sweep:
         return Sweep([Run(cases[number], *outcomes[number]) for number in sorted(outcomes)])
 
+    engine = job.engine if options["engine"] == "auto" else options["engine"]
     missing = {number: (case,) for number, case in enumerate(cases) if number not in outcomes}
     try:
-        run_each(replace(job, engine=engine), missing, receive, workers, progress, len(outcomes))
+        if missing and engine == "compiled":
+            # Compile here, once, and the workers find the code on disk. If it fails, so will the first run.
+            with contextlib.suppress(Exception):
+                job.prepared(cases[min(missing)], "compiled")
+        run_each(job, missing, receive, workers, progress, len(outcomes))
     except KeyboardInterrupt:
         raise Interrupted(
             f"Stopped after {len(outcomes)} of {len(cases)} runs, which are in this exception's result.",
             collected(),
         ) from None
-    except SimulationError as error:
-        error.result = collected()
+    except (SimulationError, FileError) as error:
+        error.result = collected()  # type: ignore[union-attr]
         raise
     return collected()
 
