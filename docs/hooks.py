@@ -96,7 +96,10 @@ def _shown(outputs: list[Any], widgets: dict[str, Any]) -> list[Any]:
     """The outputs of a cell, with each widget replaced by the figure that it shows at first."""
 
     def inside(model: str) -> list[Any]:
-        state = widgets[model.removeprefix("IPY_MODEL_")]["state"]
+        widget = widgets[model.removeprefix("IPY_MODEL_")]
+        state = widget["state"]
+        if widget["model_name"] == "ImageModel":
+            return [{"data": {"image/png": widget["buffers"][-1]["data"]}}]
         return [*state.get("outputs", ()), *(o for child in state.get("children", ()) for o in inside(child))]
 
     views = [output.get("data", {}).get("application/vnd.jupyter.widget-view+json") for output in outputs]
