@@ -23,9 +23,8 @@ _STAMP = re.compile(
     r" *(?P<half>[ap]m)? *(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE | re.ASCII,
 )
-_ISO = re.compile(r"20\d\d-\d\d-\d\d[T ]\d\d:\d\d.*")
 _LONGEST = 80
-_WORTH_PANDAS = 2000
+_DECIMALS = [10**power for power in range(8, -1, -1)]
 
 
 class UnreadableDate(ValueError):
@@ -96,15 +95,11 @@ def nanoseconds(cells: Sequence[str], order: str, short_as_seconds: bool, like: 
 
     Times of day with no date count from the first midnight, and may pass later ones.
     """
-    if len(cells) > _WORTH_PANDAS and _ISO.fullmatch(cells[0]) and len(set(map(len, cells))) == 1:
-        import pandas
-
-        stamps = pandas.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
-        if not stamps.hasnans and stamps.min().year >= 2000 and stamps.max().year < 2100:
-            return stamps.as_unit("ns").asi8
+    within, new_hour = _within_the_hour(cells)
+    starts = np.flatnonzero(new_hour)
     values, first = np.empty(len(cells), np.int64), _match(like or cells[0])
-    for index, cell in enumerate(cells):
-        found = _match(cell)
+    for index in starts.tolist():
+        found = _match(cells[index])
         if not (found and first) or bool(found["date"]) != bool(first["date"]):
             raise UnreadableDate(index, "is not a date or a time like the others")
         if bool(found["zone"]) != bool(first["zone"]):
@@ -114,6 +109,41 @@ def nanoseconds(cells: Sequence[str], order: str, short_as_seconds: bool, like: 
         except ValueError:
             raise UnreadableDate(index, "is not a day of the calendar from 1880 to 2169") from None
         values[index] = day + _since_midnight(found, short_as_seconds)
+    values = (values[starts] - within[starts])[np.cumsum(new_hour) - 1] + within
     if first and not first["date"] and values.max() < _DAY:
         values[1:] += _DAY * np.cumsum(np.diff(values) < -_DAY // 2)
     return values
+
+
+def _within_the_hour(cells: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The nanoseconds in each cell's ``:mm:ss.fff``, and whether the rest of it differs from the cell before.
+
+    This is done for all cells at once, so that only one cell an hour is left to parse in Python.
+    """
+    within, new_hour = np.zeros(len(cells), np.int64), np.ones(len(cells), bool)
+    width = max(map(len, cells)) + 16  # with room to look past the last colon
+    if width > _LONGEST:
+        return within, new_hour
+    try:
+        text = np.array(cells, f"S{width}").view(np.uint8)
+    except UnicodeError:
+        return within, new_hour
+    rows = text.reshape(-1, width)
+    colons = (rows == ord(":")).argmax(axis=1) + width * np.arange(len(cells))
+    # Bytes wrap round, so anything but a digit gives 10 or more.
+    digits = text[colons + np.array([[1], [2], [4], [5]])] - np.uint8(ord("0"))
+    going = (digits < [[6], [10], [6], [10]]).all(axis=0) & (text[colons + 3] == ord(":"))
+    going &= text[colons] == ord(":")
+    for place, worth in enumerate([600 * SECOND, 60 * SECOND, 0, 10 * SECOND, SECOND, 0, *_DECIMALS], 1):
+        found = text[colons + place]
+        if place == 6:
+            going &= (found == ord(".")) | (found == ord(","))
+        elif worth:
+            going &= found - np.uint8(ord("0")) < 10
+            within += np.where(going, found.astype(np.int64) - ord("0"), 0) * worth
+            text[colons[going] + place] = ord("0")
+        if not going.any():
+            break
+    whole = text.view(f"S{width}")
+    new_hour[1:] = whole[1:] != whole[:-1]
+    return within, new_hour

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ...runtime.files import spellings
 from .dates import stamp_kind
 from .dialect import SAMPLE, Row
-from .names import LABVIEW_TIME, TIME_NAMES, bare, says_time
+from .names import LABVIEW_TIME, TIME_NAMES, bare, is_time_unit, says_time
 from .numerals import MARKS, as_number
 
 _MODELICA_TABLE = re.compile(r"(double|float)\s+\S+?\s*\(\s*\d+[\s,]+\d+\s*\)")
@@ -118,11 +118,13 @@ def _header(above: list[Row], first: list[Row], delimiter: str, names: list[str]
 
 
 def _above_units(rows: list[Row], last: int) -> int:
-    """The row `last`, unless it holds units and one of the rows just above it names the time."""
+    """The row `last`, unless that holds units: then one of the rows just above it names the columns."""
     found = last
     for i in range(last - 1, max(-1, last - 4), -1):
         if len(rows[i].cells) < len(rows[last].cells) or rows[i].data():
             break
-        if any(map(says_time, rows[i].cells)) and not rows[i].comment:
+        above_units = i == last - 1 and len(rows[i].cells) == len(rows[last].cells)
+        above_units &= any(map(is_time_unit, rows[last].cells))
+        if (above_units or any(map(says_time, rows[i].cells))) and not rows[i].comment:
             found = i
     return found

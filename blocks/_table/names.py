@@ -8,15 +8,16 @@ LABVIEW_TIME = "X_Value"
 UNIT = r"\s*[\[(][^\[\]()]{0,20}[\])]"
 
 _TIME_WORDS = re.compile(
-    r"(elapsed|sim|run|date|unix|rel|up)?time(s|stamps?|sec|ms|us|ns)?|elapsed|tout|stamp|epoch|date|datum|fecha|"
-    r"(uhr|mess|lauf)?zeit(stempel|punkt)?|temps|horodatage|tiempo|tempo|tijd|tid|czas|aika|время|时间|時間|時刻"
+    r"(elapsed|sim|date|unix|rel)?time(s|stamps?|sec|ms|us|ns)?|elapsed|tout|stamp|epoch|date|datum|fecha|"
+    r"(uhr|mess)?zeit(stempel|punkt)?|temps|horodatage|tiempo|tempo|tijd|tid|czas|aika|время|时间|時間|時刻"
 )
 _TIME_UNITS = re.compile(
     r"[mμun]?s(ecs?)?|(milli|micro|nano)?seconds?|millis|micros|min(ute)?s?|h(ou)?rs?|h|days?"
 )
 # One of these alone names a time, where "s" may be a distance and "h" a height.
 _LONE_UNITS = re.compile(r"m?secs?|(milli|micro|nano)?seconds?|millis|micros")
-_QUALIFIERS = re.compile(r"rel(ative)?|abs(olute)?|sim(ulation)?|run|test|total|unix|utc|local|system|in|and")
+_TIME_ENDINGS = ("time", "zeit", "minutes", "hours")
+_QUALIFIERS = re.compile(r"rel(ative)?|abs(olute)?|sim(ulation)?|test|unix|utc|local|system|in|and")
 _REMARKS = re.compile(
     r"(comment|note|remark|annotation|description|kommentar|bemerkung|commentaire)(s|e|en)?"
 )
@@ -61,7 +62,15 @@ def says_time(name: str) -> bool:
 
 def mentions_time(name: str) -> bool:
     """Whether a name has a word for time among others: it may be ``GPS time``, but also ``rise time``."""
-    return any(_TIME_WORDS.fullmatch(word) or word in ("minutes", "hours", "days") for word in _words(name))
+    return any(_TIME_WORDS.fullmatch(word) or word.endswith(_TIME_ENDINGS) for word in _words(name))
+
+
+def is_time_unit(cell: str) -> bool:
+    return bool(_TIME_UNITS.fullmatch(folded(cell).strip("[]()")))
+
+
+def says_date(name: str) -> bool:
+    return bare(name) in ("date", "datum", "fecha")
 
 
 def says_remark(name: str) -> bool:

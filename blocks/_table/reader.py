@@ -86,6 +86,11 @@ def series(
         raise sheet.mistake(0, f"{sheet.title(clock)} is empty. {CURE}")
     else:
         times = axis.from_numbers(counts) if counted else axis.from_dates(sheet, clock)
+    if counted and axis.doubts_unit(sheet.name(clock), counts):
+        warn(
+            f"{sheet.path}: {sheet.title(clock)} seems to count days, as a spreadsheet does. If so, give "
+            f'time_unit="d" and time_origin="first". If not, give time_unit="s".'
+        )
     for row in np.flatnonzero(times[1:] < times[:-1])[:1].tolist():
         raise sheet.mistake(
             row + 1,

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...runtime.errors import FileError
 from ...runtime.files import text_blocks
-from .dialect import Row, find_delimiter, split
+from .dialect import SAMPLE, Row, find_delimiter, split
 from .layout import find_layout
 from .numerals import MARKS, as_number
 from .sheet import Part, Sheet
@@ -64,12 +64,14 @@ def _read(path: Path, blocks: Iterator[str], wanted: list[str], given: str | Non
         head, given = head[declared.end() :], given or declared[1]
     while True:
         delimiter = given or find_delimiter(head)
-        layout = find_layout(list(split(head, delimiter)), delimiter, wanted)
-        last = layout.rows[-_LEAST_ROWS:]
-        begun = len(last) == _LEAST_ROWS and len({(len(row.cells), row.data() > 0) for row in last}) == 1
+        rows = list(split(head, delimiter))
+        # Rows with one number each may still be settings above the header, unless there are very many.
+        least = 1 if len(rows) > 2 * SAMPLE else 2
+        begun = sum(row.data() >= least for row in rows[-2 * _LEAST_ROWS :]) >= _LEAST_ROWS
         if begun or len(head) > _LONGEST_PREAMBLE or not (more := next(blocks, "")):
             break
         head += more
+    layout = find_layout(rows, delimiter, wanted)
     sheet = Sheet.of(path, layout, delimiter)
     sheet.marks = [mark] if mark else MARKS
     line, rows = head.count("\n") + 1, layout.rows

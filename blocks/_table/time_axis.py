@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, warn
 from .dates import ORDERS, SECOND, UnreadableDate, is_short_clock, nanoseconds, possible_orders, stamp_kind
+from .names import says_date
 from .sheet import Sheet
 
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_YEAR_1970, _YEAR_2100 = 25_569, 73_051
 
 
 def evenly_spaced(counts: np.ndarray, first: float, period: float) -> Array:
@@ -60,6 +63,11 @@ class TimeAxis:
             return counts * float(scale)
         # Dividing by 1000 rounds once, so that 300 ms is exactly the 0.3 that a user types.
         return counts * float(scale.numerator) / scale.denominator
+
+    def doubts_unit(self, name: str, counts: np.ndarray) -> bool:
+        """Whether times with no stated unit look like a spreadsheet's dates, which count days from 1900."""
+        dated = says_date(name) or (re.search("date|stamp", name, re.IGNORECASE) and (counts % 1).any())
+        return self._unit is None and bool(dated) and _YEAR_1970 < counts[0] <= counts[-1] < _YEAR_2100
 
     def from_dates(self, sheet: Sheet, column: int) -> Array:
         """Seconds from the origin, which is the first row unless one was given."""

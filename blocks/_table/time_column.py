@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...runtime.errors import FileError, warn
-from .names import is_capital_t, is_plain_time, mentions_time, says_counter, says_time
+from .names import is_capital_t, is_plain_time, mentions_time, says_counter, says_date, says_time
 from .sheet import DATED, Sheet
 
 CURE = "Name the time with time=, or if the file has none, give the time between its rows as period=."
@@ -47,6 +47,7 @@ def _by_name(sheet: Sheet, filled: list[int]) -> int | None:
         for i in filled
         if says_time(sheet.name(i)) and not (sheet.kind(i) in ("number", "date") and _is_constant(sheet, i))
     ]
+    others = [i for i in others if sheet.kind(i) in DATED or not says_date(sheet.name(i))]
     # Numbers come before dates: a logger that writes both keeps its finer clock in the numbers.
     ranks = ["number", "stamp", "clock", "date", "text"]
     return min(plain + others, key=lambda i: ranks.index(sheet.kind(i)), default=None)
@@ -84,7 +85,9 @@ def _stands_still(sheet: Sheet, values: np.ndarray) -> bool:
 
 def _can_be_time(sheet: Sheet, column: int) -> bool:
     values = sheet.trial(column)
-    return values is not None and bool((values[1:] >= values[:-1]).all()) and not _stands_still(sheet, values)
+    if values is None or values.size < 2:
+        return False
+    return bool((values[1:] >= values[:-1]).all()) and not _stands_still(sheet, values)
 
 
 def _counts_rows(sheet: Sheet, column: int) -> bool:

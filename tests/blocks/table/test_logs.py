@@ -69,6 +69,8 @@ def test_a_name_that_says_time_beats_a_counter(read, name):
     ("content", "times"),
     [
         ("x,rise time\n0,5\n0.5,4\n", [0, 0.5]),
+        ("x,runtime\n0,5\n0.5,4\n", [0, 0.5]),
+        ("x,lag\n-,sec\n0,5\n0.5,6\n", [0, 0.5]),
         ("x,T_min\n0,5\n0.5,6\n", [0, 0.5]),
         ("x,Date,y\n0,20240102,5\n0.5,20240102,6\n", [0, 0.5]),
         ("T,y\n0,5\n0.5,6\n", [0, 0.5]),
@@ -151,6 +153,7 @@ def test_labview_files_with_no_time_or_one_for_each_channel(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ("Date,y\n45293,5\n45294,6\n", 'seems to count days.*time_unit="d"'),
         ("sample,y\n1,5\n2,6\n", "only counts the rows.*period="),
         ("t,a,b\n0,,1\n1,,2\n", '"a" is empty, and is left out'),
         ("time,y\n" + "10:00:00,1\n" * 4 + "10:00:01,1\n" * 4, "most rows repeat the time.*period="),
@@ -166,6 +169,7 @@ def test_a_reading_that_may_surprise_draws_a_warning(read, content, message):
     [
         ("date,y\n01/02/2024,1\n01/03/2024,2\n", {}, "line 3.*date_order="),
         ("date,y\n2024-02-28,1\n2024-02-30,2\n", {}, "line 3.*not a day of the calendar"),
+        ("time,y\n10:00:59,1\n10:00:75,2\n", {}, "line 3.*not a date"),
         ("date,y\n2024-02-28,1\n,2\n2024-02-29,2\n", {}, "line 3.*not a date"),
         ("date,y\n2024-02-28 10:00Z,1\n2024-02-28 11:00,2\n", {}, "line 3.*time zone"),
         ("Date,Time,y\n2024-02-28,10:00:00,1\n2024-02-29,,2\n", {}, "line 3"),

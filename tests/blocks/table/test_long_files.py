@@ -31,6 +31,7 @@ FORMS = {
     "quoted": text(['"' + line.replace(",", '","') + '"' for line in LINES]),
     "remarks": text([line + ',"é\nb"' for line in LINES], "t,y,note").encode("cp1252"),
     "one remark": text(header="t,y,note", line_3000=LINES[2998] + ",valve 2"),
+    "long settings": "The rate at which the logger was told to take its samples,100\n" * 400 + text(),
     "long title": "Settings, of all kinds\n" * 1500 + text(),
 }
 
@@ -65,11 +66,13 @@ def test_a_decimal_mark_that_first_appears_far_into_the_file(read):
         read(text(whole, "t;y", line_9000="8998;1.234"))
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S.%f+0100", "%d.%m.%Y %H:%M:%S.%f"])
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%dT%H:%M:%S.%f+0100", "%d.%m.%Y %H:%M:%S,%f", "%m/%d/%Y %I:%M:%S.%f %p"]
+)
 def test_dates_agree_with_pandas(read, form):
-    stamps = pd.Timestamp("2024-02-28") + pd.to_timedelta(TIMES * 1001, "s")
-    lines = [f"{stamp},1" for stamp in stamps.strftime(form)]
-    assert read(text(lines, "when,y"))[0] == (TIMES * 1001).tolist()
+    stamps = pd.Timestamp("2024-02-28") + pd.to_timedelta(TIMES * 201, "s")
+    lines = [f"{stamp};1" for stamp in stamps.strftime(form)]
+    assert read(text(lines, "when;y"))[0] == (TIMES * 201).tolist()
 
 
 def test_the_peak_of_memory_is_within_three_times_that_of_pandas(tmp_path):
