@@ -9,6 +9,7 @@ import platform
 from importlib.metadata import version
 
 import flows
+import programs
 import sampled
 import scaling
 import startup
@@ -16,6 +17,7 @@ import startup
 WORKLOADS = {
     "lq_game": flows.lq_game,
     "polyhedral": flows.polyhedral,
+    "maros_meszaros": programs.maros_meszaros,
     "drive": sampled.drive,
     "pendulum": sampled.pendulum,
     "chain": scaling.chain,
@@ -31,7 +33,9 @@ def main() -> None:
     names = parser.parse_args().workloads or list(WORKLOADS)
     for name in set(names) - set(WORKLOADS):
         parser.error(f"there is no workload {name!r}; choose from {', '.join(WORKLOADS)}")
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "osqp", "daqp"))
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "osqp", "daqp", "piqp")
+    )
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
     for name in names:
         print(f"\n{name}: {WORKLOADS[name].__doc__}", flush=True)

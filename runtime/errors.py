@@ -32,7 +32,16 @@ class FileError(SafeflowError):
 
 
 class SolverError(SafeflowError):
-    """A solver cannot go on."""
+    """A solver cannot go on.
+
+    Attributes
+    ----------
+    result : Solution or None
+        The last iterate, if a flow or an iterative method was under way. It is feasible if the solver's
+        iterates are.
+    """
+
+    result: Any = None
 
 
 class InfeasibleError(SolverError):

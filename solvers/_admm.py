@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..numerics import matrices
-from ..numerics.qp.dense import QP_INFINITY
+from ..numerics.qp.program import QP_INFINITY
 from ..numerics.qp.sparse import osqp_model, run_osqp
 from ..problems import VI
 from ..runtime import checks
 from ..runtime.checks import Array
+from ..runtime.errors import SolverError
 from ._iterative import IterativeSession, require_convex_qp
 from ._solver import Method
 
@@ -66,7 +67,13 @@ class ADMMSession(IterativeSession):
         result = run_osqp(self._model)
         self.evaluations += count
         if "infeasible" in result.info.status:
-            # The cost is unbounded below, and OSQP's x is a finite placeholder.
+            # OSQP's x is then a finite placeholder, also if its status ends in "inaccurate".
+            if "primal" in result.info.status:
+                raise SolverError(
+                    f"ADMM: OSQP stopped with the status {result.info.status!r}, though the set has a point. "
+                    "Scale the constraints alike, or use Exact."
+                )
+            # The cost is unbounded below.
             return np.full(state.size, np.inf), count
         # OSQP's rule for rho, on a count that runs across calls.
         estimate = result.info.rho_estimate
@@ -90,7 +97,7 @@ class ADMM(Method):
         One with a symmetric positive semidefinite `Affine` operator and linear constraints.
     rho : float
         The penalty with which each solve starts. It is adapted every 100 iterations.
-    qp : {"auto", "daqp", "osqp"}
+    qp : {"auto", "daqp", "osqp", "piqp"}
         The QP back end, here only for the residual and for telling an empty set.
 
     Examples

@@ -210,7 +210,7 @@ class ProjectedGradient(_Projecting):
         What to solve.
     step_size : float, optional
         h. By default ``1/ell`` for a symmetric affine F, ``mu/ell²`` for another, and else found by halving.
-    qp : {"auto", "daqp", "osqp"}
+    qp : {"auto", "daqp", "osqp", "piqp"}
         The QP back end, as in `SafeFlow`.
 
     Examples
@@ -234,7 +234,7 @@ class Extragradient(_Projecting):
         What to solve.
     step_size : float, optional
         h. By default ``0.7/ell`` for an affine F, and else found by halving.
-    qp : {"auto", "daqp", "osqp"}
+    qp : {"auto", "daqp", "osqp", "piqp"}
         The QP back end, as in `SafeFlow`.
 
     Examples
@@ -259,7 +259,7 @@ class ForwardReflectedBackward(_Projecting):
         What to solve.
     step_size : float, optional
         h. By default ``0.45/ell`` for an affine F, and else found by halving.
-    qp : {"auto", "daqp", "osqp"}
+    qp : {"auto", "daqp", "osqp", "piqp"}
         The QP back end, as in `SafeFlow`.
 
     Examples

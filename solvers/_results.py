@@ -19,6 +19,7 @@ STATUSES = (
     "interrupted",
     "infeasible",
     "no_plan",
+    "failed",
 )
 """Why a solve ended. A status port carries the position in this tuple, so new ones go at the end."""
 
@@ -33,6 +34,7 @@ _MESSAGES = {
     f"is not strongly monotone. {_CURE}",
     "diverged": f"The iterates grow without bound: there is no solution, or the step is too long. {_CURE}",
     "interrupted": "Ctrl-C stopped the solve at this iterate.",
+    "failed": "An error stopped the solve at this iterate.",
     "infeasible": "The set is empty.",
     "no_plan": "No plan was found. The search is local, so one may exist.",
 }

@@ -21,6 +21,8 @@ MAROS_MESZAROS = [
     "QAFIRO",
     "QPTEST",
 ]
+# Large, degenerate and nearly linear, or with a large singular P.
+HARD = ["DUALC2", "QBORE3D", "QCAPRI", "QFORPLAN", "QGROW7", "QSCAGR25", "QSCFXM1", "QSCORPIO"]
 
 
 def cournot(x):
@@ -107,6 +109,24 @@ def test_the_exact_solver_on_maros_meszaros(published, name, qp):
     result = solvers.Exact(problem, qp=qp).solve()
     assert cost(result.x) == pytest.approx(optimum, rel=1e-7)
     assert max(solvers.Certificates(problem).kkt_residuals(result).values()) < 1e-8
+
+
+def assert_feasible(problem, points):
+    """To the promised 1e-12 of each row's scale."""
+    for kind, (A, c, _) in problem.C._rows.items():
+        excess = points @ A.T - c
+        scale = np.abs(points) @ abs(A).T + np.sqrt((A * A).sum(axis=1))
+        assert ((np.abs(excess) if kind == "equalities" else excess) <= 1e-12 * scale).all()
+
+
+@pytest.mark.parametrize("name", MAROS_MESZAROS + HARD)
+def test_exact_solves_each_program_and_the_safe_flow_stays_feasible(published, name):
+    problem, cost, optimum = load(published, name)
+    best = solvers.Exact(problem).solve()
+    assert cost(best.x) == pytest.approx(optimum, rel=1e-7)
+    path = solvers.SafeFlow(problem).trajectory(None, [0, 0.3, 1])
+    assert path.status == "t_f" and cost(path.x[2]) <= cost(path.x[1]) + 1e-9 * abs(optimum)
+    assert_feasible(problem, np.vstack([best.x, path.x]))
 
 
 @pytest.mark.parametrize("name", ["HS21", "HS35", "HS76"])
