@@ -49,6 +49,9 @@ class Affine(Recipe):
     array([0. , 2.5])
     """
 
+    # L such that F is the gradient of |L (x, p, 1)|²/2, for a problem whose M loses digits that L keeps.
+    _root: Array | None = None
+
     def __init__(self, M: Any, q: ArrayLike = 0.0, E: Any = None) -> None:
         self.M: Matrix = matrices.checked(M, "Affine: M")
         size = self.M.shape[0]

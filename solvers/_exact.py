@@ -71,7 +71,7 @@ class ExactSession(Session):
             return self.F(point)
 
         try:
-            if self._direct and (point := self._direct.solve()):
+            if self._direct and (point := self._direct.solve(x)):
                 return self._from_kkt_point(point)
             best, solved = self._by_newton(counted, x)
         except KeyboardInterrupt:

@@ -20,7 +20,7 @@ from .._vi import VI, Affine
 from .base import AffineMap, Assumptions
 from .invariant_set import half_spaces
 from .model import free_inputs, prediction_model
-from .stages import Label, PlanSet, check_size, gram, stage_region, successors
+from .stages import Label, PlanSet, check_size, gram, squares, stage_region, successors
 from .tracking import TrackingProblem
 from .tube import MOST_TAIL_STAGES, Feedback, Tube, lq_feedback
 
@@ -193,6 +193,7 @@ class AnytimeMPC(TrackingProblem):
         # The plan is in units of the tube's room, so that the solvers' tolerances suit any plant.
         scaling = np.linalg.inv(np.linalg.cholesky(cost[:free, :free])).T
         theta, moves = tube.room * scaling @ plan[-free:], tube.room * plan[:-free].reshape(N, free, -1)
+        self._cost_terms = moves.reshape(-1, len(basis)), np.vstack([theta, parameter]), cost
         operator = np.zeros((size, known))
         operator[-free:] = scaling.T @ cost[:free, free:] / tube.room
 
@@ -229,6 +230,12 @@ class AnytimeMPC(TrackingProblem):
         anywhere = np.full(size, np.inf)
         self._shift = AffineMap(shift, np.zeros((size, known - 1)), np.zeros(size), -anywhere, anywhere)
         self._multiplier_shift = successors(labels)
+
+    def _cost(self, plan: Array, p: Array) -> float:
+        """The cost of a plan: the Lyapunov function of the closed loop."""
+        moves, steady, weight = self._cost_terms
+        point = np.concatenate([plan, p, [1.0]])
+        return float(((moves @ point) ** 2).sum()) + squares(steady @ point, weight)
 
     def _assumptions_for(self, disturbance: Region) -> Assumptions:
         """The plant is within its constraints now, and the last step's disturbance was within its set."""

@@ -70,15 +70,24 @@ class HorizonProblem(VI):
     _assumptions: Assumptions | None = None
     _no_plan_cure = "Loosen them or make them soft"
 
-    def _pose(self, operator: Array, stages: Stages, first: Array, soft: float | None = None) -> None:
-        """Become the VI whose F, slacks aside, is `operator`. The slacks s cost ``soft * (s + s²)``."""
+    def _pose(
+        self, operator: Array, stages: Stages, first: Array, soft: float | None = None, L: Array | None = None
+    ) -> None:
+        """Become the VI whose F, slacks aside, is `operator`. The slacks s cost ``soft * (s + s²)``.
+
+        If given, `L` states the rest of the cost more accurately, as ``|L (x, p, 1)|²``.
+        """
         # In these units the slacks have a curvature of 1, so that a heavy penalty makes no flow stiff.
         root = np.sqrt(soft or 1.0)
         whole, plan, rows = stages.assemble(1 / root)
         n, size = len(operator), len(plan)
         M, q, E = np.eye(size), np.full(size, root / 2), np.zeros((size, stages.parameters))
         M[:n, :n], E[:n], q[:n] = operator[:, :n], operator[:, n:-1], operator[:, -1]
-        VI.__init__(self, Affine(M, q, E), whole)
+        F = Affine(M, q, E)
+        if L is not None:
+            widened = np.hstack([L[:, :n], np.zeros((len(L), size - n)), L[:, n:]])
+            F._root = np.vstack([widened, np.column_stack([M, E, q])[n:]])
+        VI.__init__(self, F, whole)
         self._first, self._shift = first.argmax(axis=-1), successors(plan)
         self._multiplier_shift = successors(rows)
 

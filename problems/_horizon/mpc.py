@@ -19,6 +19,7 @@ from .stages import (
     StageSets,
     check_size,
     gram,
+    gram_root,
     in_whole_parameter,
     predict,
     signal_size,
@@ -183,19 +184,12 @@ class MPC(TrackingProblem):
             self._placed(sets[kind].each[0]) for kind in ("input", "state", "output")
         )
 
-        terminal = self._terminal_weight(Qf)
         curved = any(part._curved for given in sets.values() for part in given.given)
-        prediction = self._predict(shooting=False)
-        operator = prediction and self._operator_of(prediction, terminal)
-        if prediction is None or operator is None or self._is_swamped(prediction, operator, curved):
-            check_size("MPC", N, n + m, n + m + width * preview)
-            prediction = self._predict(shooting=True)
-            assert prediction
-            operator = self._operator_of(prediction, terminal)
+        prediction, operator, root = self._formulate(self._terminal_weight(Qf), curved)
         stages = self._constraints(prediction, sets, soft is not None)
         unknowns = -(-(len(stages.labels) + len(stages.slacks)) // N)
         check_size("MPC", N, unknowns, unknowns)
-        self._pose(operator, stages, prediction.inputs[0], soft)
+        self._pose(operator, stages, prediction.inputs[0], soft, root)
         resting = {"z": model.origin[:n], "u": model.origin[n:]}
         self._guess = np.array(
             [resting[str(kind)][j] for kind, _, j in stages.labels] + [0.0] * len(stages.slacks)
@@ -210,6 +204,7 @@ class MPC(TrackingProblem):
         labels: list[Label] = [("u", k, j) for k in starts.tolist() for j in range(m)]
         labels += [("z", k, j) for k in range(N * shooting) for j in range(n)]
         size, known = len(labels), self._z.shape[1]
+        check_size("MPC", N, n + m, (size + known) // N * shooting)
         plan, parameter = np.eye(size, size + known), np.eye(known, size + known, size)
         moves = plan[: starts.size * m].reshape(starts.size, m, -1)
         # Stage N has an input too, for an output with feedthrough.
@@ -234,50 +229,69 @@ class MPC(TrackingProblem):
 
     def _terminal_weight(self, Qf: Any) -> Array | None:
         """The weight on ``(z - z*, previous u - u*)`` at the last stage; None to weigh it like the others."""
-        from scipy.linalg import block_diag, null_space
+        from scipy.linalg import block_diag
 
         n, m = self._model.B.shape
         if not isinstance(Qf, str):
             return None if Qf is None else block_diag(weight(Qf, "MPC: Qf", n), np.zeros((m, m)))
         checks.choice(Qf, "MPC: Qf", ["riccati"])
         # z - z* has no part in the modes that persist, and no regulator could remove one.
-        L = self._targets.persistent
-        basis = null_space(L) if L.size else np.eye(n)
-        lift = block_diag(basis, np.eye(m, m * bool(self._R_rate.any())))
+        to_modes, from_modes, skipped = self._targets.modes
+        recalled = np.eye(m, m * bool(self._R_rate.any()))
+        lift, reduce = (
+            block_diag(from_modes[:, skipped:], recalled),
+            block_diag(to_modes[skipped:], recalled.T),
+        )
         # The regulator's state is (z, previous u), in the columns of `lift`.
         z, previous, u = np.split(block_diag(lift, np.eye(m)), [n, n + m])
         stage = gram(self._tracked[:, : n + m] @ np.vstack([z, u]), self._Q) + gram(u, self._R)
-        step = lift.T @ np.vstack([self._model.A @ z + self._model.B @ u, u])
+        step = reduce @ np.vstack([self._model.A @ z + self._model.B @ u, u])
         found = riccati(step[:, :-m], step[:, -m:], stage + gram(u - previous, self._R_rate))
         if found is None:
             raise ArgumentError(
                 'MPC: Qf="riccati" has no stabilising solution. The plant must be stabilisable, and Q must '
                 "weigh every mode on the unit circle. Change Q, or give Qf as a matrix."
             )
-        return lift @ found[0] @ lift.T
+        return reduce.T @ found[0] @ reduce
 
-    def _operator_of(self, prediction: _Prediction, terminal: Array | None) -> Array:
-        """Half the gradient of the cost, as a matrix over (plan, parameter, 1)."""
+    def _cost_terms(self, prediction: _Prediction, terminal: Array | None) -> list[tuple[Array, Array]]:
+        """The quantities whose squares make up the cost, each with its weight."""
         errors, offsets, n = prediction.errors, prediction.offsets, len(self._z)
-        hessian = gram(errors[:-1], self._Q) + gram(offsets[:-1, n:], self._R)
-        hessian += gram(prediction.rates, self._R_rate)
-        hessian += gram(errors[-1:], self._Q) if terminal is None else gram(offsets[-1:], terminal)
+        terms = [(errors[:-1], self._Q), (offsets[:-1, n:], self._R), (prediction.rates, self._R_rate)]
+        terms.append((errors[-1:], self._Q) if terminal is None else (offsets[-1:], terminal))
         if prediction.gaps is not None:
             # This term is 0 on the feasible set. It keeps the cost strictly convex where Q is singular.
-            effects = (self._model.B**2 / np.maximum((self._R + self._R_rate).diagonal(), 1e-300)).sum(axis=1)
-            hessian += gram(prediction.gaps, np.eye(n) / (effects.max() or 1.0))
-        return (hessian + hessian.T)[: len(prediction.labels)] / 2
+            costs = (self._R + self._R_rate).diagonal()
+            effects = (self._model.B[:, costs > 0] ** 2 / costs[costs > 0]).sum(axis=1)
+            terms.append((prediction.gaps, np.eye(n) / (effects.max() or 1.0)))
+        return terms
 
-    def _is_swamped(self, prediction: _Prediction, operator: Array, curved: bool) -> bool:
-        """Whether rounding in the condensed Hessian hides the curvature that decides the plan."""
-        M = operator[:, : len(operator)]
-        # The exact solver needs two more digits on a curved set.
-        least = 2e-11 if curved else max(1e-12, 1e-13 * np.sqrt(len(M)))
-        if matrices.least_eigenvalue(M) > least * matrices.largest(M) or _relative_curvature(M) > 1e-9:
-            return False
-        # A Hessian may also be singular because the weights are, and then the plan is not unique.
-        growth = matrices.largest(prediction.states) / matrices.largest(prediction.states[:2])
-        return growth > 1e4 or _relative_curvature(self._R + self._R_rate) > 1e-9
+    def _formulate(self, terminal: Array | None, curved: bool) -> tuple[_Prediction, Array, Array | None]:
+        """The prediction, half the cost's gradient, and the cost's square root if the gradient is inaccurate.
+
+        The states are eliminated unless rounding would then hide the curvature that decides the plan.
+        """
+        for shooting in (False, True):
+            if (prediction := self._predict(shooting)) is None:
+                continue
+            terms, size = self._cost_terms(prediction, terminal), len(prediction.labels)
+            hessian = np.sum([gram(*term) for term in terms], axis=0)
+            operator = (hessian + hessian.T)[:size] / 2
+            M = operator[:, :size]
+            if shooting:
+                break
+            if _relative_curvature(M) > 1e-9:
+                return prediction, operator, None
+            # On a polyhedron the square root copes with a wide spread of weights, but not with growth.
+            grows = matrices.largest(prediction.states) > 1e4 * matrices.largest(prediction.states[:2])
+            if not grows and _relative_curvature(self._R + self._R_rate) <= 1e-9:
+                return prediction, operator, None  # the weights are singular, and the plan is not unique
+            # The exact solver needs two more digits on a curved set.
+            least = 2e-11 if curved else 1e-13 * np.sqrt(size)
+            if not (grows or curved) or matrices.least_eigenvalue(M) > least * matrices.largest(M):
+                break
+        assert prediction
+        return prediction, operator, np.vstack([gram_root(*term) for term in terms])
 
     def _constraints(self, prediction: _Prediction, sets: dict[str, StageSets], soft: bool) -> Stages:
         n, N, starts = len(self._z), self._horizon, set(self._starts.tolist())

@@ -153,6 +153,18 @@ def gram(quantities: Array, W: Array) -> Array:
     return quantities.reshape(-1, width).T @ (W @ quantities).reshape(-1, width)
 
 
+def gram_root(quantities: Array, W: Array) -> Array:
+    """L such that ``L'L`` is the `gram` matrix."""
+    # With a unit diagonal, the small weights keep their digits beside the large ones.
+    scales = np.sqrt(np.maximum(W.diagonal(), 0.0))
+    divisors = np.where(scales > 0, scales, 1.0)
+    values, axes = np.linalg.eigh(W / np.outer(divisors, divisors))
+    kept = values > 1e-15 * len(W)
+    return (((axes[:, kept] * np.sqrt(values[kept])).T * scales) @ quantities).reshape(
+        -1, quantities.shape[-1]
+    )
+
+
 def squares(values: Array, W: Array) -> float:
     """The sum of ``|value|²_W`` over the rows of `values`."""
     return float(((values @ W) * values).sum())

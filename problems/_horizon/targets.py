@@ -10,19 +10,28 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics import matrices
+from ...numerics.qp import scaling
 from ...runtime.checks import Array
+
+
+class Modes(NamedTuple):
+    """Coordinates ``to_modes @ z``, the first `persistent` of which no input reaches and never decay."""
+
+    to_modes: Array
+    from_modes: Array
+    persistent: int
 
 
 class Targets(NamedTuple):
     """``(z*, u*) = reference @ r + state @ z + known @ e``, where e holds the known constants.
 
-    `persistent` takes z to the modes that no input reaches and that never decay. There z* equals z.
+    In the persistent `modes`, z* equals z.
     """
 
     reference: Array
     state: Array
     known: Array
-    persistent: Array
+    modes: Modes
 
 
 def targets(
@@ -32,52 +41,61 @@ def targets(
 
     The input is ``u = free v + pinned e`` for any v. `of_state` says that r is a reference for the state.
     """
-    from scipy.linalg import block_diag
-
     n, (m, k) = len(A), pinned.shape
     # From here on the variables are (z, v, e).
     lift = np.block([[np.eye(n), np.zeros((n, free.shape[1] + k))], [np.zeros((m, n)), free, pinned]])
     whole = np.vstack([lift, np.eye(k, lift.shape[1], lift.shape[1] - k)])
     step, output, chosen = np.hstack([A, drive]) @ whole, tracked @ whole, n + free.shape[1]
-    L = persistent_modes(A, step[:, n:chosen])
-    identity, q = np.eye(n, chosen), len(L)
+    # A change of coordinates leaves rounding errors where there were zeros. Scaling must not magnify them.
+    change, B = _cleaned(A - np.eye(n), 1.0), step[:, n:chosen]
+    B = _cleaned(B, np.abs(B).max(axis=0) / 10)
+    modes = persistent_modes(change, B)
+    identity, q = np.eye(n, chosen), modes.persistent
+    L, back = modes.to_modes[:q], modes.from_modes[:, :q]
     if of_state and not q and free.shape[1] == m:
         # Any r can be asked for, and u* comes nearest to holding it.
         holding = np.linalg.pinv(drive[:, :m], rcond=1e-12) @ np.hstack([np.eye(n) - A, -drive[:, m:]])
         both = np.vstack([np.eye(n, n + k), holding])
-        return Targets(both[:, :n], np.zeros((n + m, n)), both[:, n:], L)
-    at_rest = np.vstack([step[:, :chosen] - identity, L @ identity])
-    reference = _nearest(at_rest, output[:, :chosen], Q)
+        return Targets(both[:, :n], np.zeros((n + m, n)), both[:, n:], modes)
+    # The model says nothing of the persistent modes at rest, so add "Lz is as given" to its equations. With a
+    # factor above 2, no two modes on the unit circle can make that term cancel another.
+    at_rest = np.hstack([change + 3 * back @ L, B])
+    units = _units(np.hstack([change, B]), output[:, :chosen])
+    reference = _nearest(at_rest, output[:, :chosen], Q, units)
     # The signals w = (Lz, e) obey w+ = Sw, and the target (z*, v*) = Xw must move with them.
-    S = np.vstack([np.hstack([L @ A @ np.linalg.pinv(L), L @ step[:, chosen:]]), np.eye(k, q + k, q)])
-    forcing = np.block([[np.zeros((n, q)), -step[:, chosen:]], [np.eye(q, q + k)]])
+    S = np.vstack([np.hstack([L @ A @ back, L @ step[:, chosen:]]), np.eye(k, q + k, q)])
+    forcing = np.hstack([3 * back, -step[:, chosen:]])
     errors = np.hstack([np.zeros((len(Q), q)), output[:, chosen:]])
-    if np.abs(S - np.eye(q + k)).max() <= 1e-14:
-        X = _least_norm(at_rest, forcing)
+    each = np.eye(q + k)
+    if not (drift := _cleaned(S - each, 1.0)).any():
+        X = _any_solution(at_rest, forcing, units)
         X -= reference @ (output[:, :chosen] @ X + errors)
     else:
         # Ramps and sinusoids couple the columns of X, so solve for all of them as one vector.
-        each = np.eye(q + k)
-        moving = np.kron(each, at_rest) - np.kron(S.T - each, np.vstack([identity, 0 * L @ identity]))
-        outputs = np.kron(each, output[:, :chosen])
-        x = _least_norm(moving, forcing.reshape(-1, 1, order="F"))[:, 0]
-        x -= _nearest(moving, outputs, block_diag(*[Q] * (q + k))) @ (outputs @ x + errors.ravel("F"))
+        moving = np.kron(each, at_rest) - np.kron(drift.T, identity)
+        outputs, units = np.kron(each, output[:, :chosen]), np.tile(units, q + k)
+        x = _any_solution(moving, forcing.reshape(-1, 1, order="F"), units)[:, 0]
+        x -= _nearest(moving, outputs, np.kron(each, Q), units) @ (outputs @ x + errors.ravel("F"))
         X = x.reshape(chosen, -1, order="F")
     to_inputs = lift[:, :chosen]
     return Targets(
-        to_inputs @ reference, to_inputs @ X[:, :q] @ L, to_inputs @ X[:, q:] + lift[:, chosen:], L
+        to_inputs @ reference, to_inputs @ X[:, :q] @ L, to_inputs @ X[:, q:] + lift[:, chosen:], modes
     )
 
 
-def persistent_modes(A: Array, B: Array) -> Array:
-    """L such that no input changes ``Lz``, whose modes lie on the unit circle. By the staircase algorithm."""
-    from scipy.linalg import schur
+def _cleaned(values: Array, size: Array | float) -> Array:
+    return np.where(np.abs(values) > 1e-13 * size, values, 0.0)
 
-    n = len(A)
-    if not (np.abs(np.abs(np.linalg.eigvals(A)) - 1) < 1e-4).any():
-        return np.zeros((0, n))
+
+def persistent_modes(change: Array, B: Array) -> Modes:
+    """The modes of ``z+ = z + change z + Bu`` that no input reaches and that lie on the unit circle.
+
+    The staircase algorithm finds those that no input reaches.
+    """
+    from scipy.linalg import null_space
+
+    n = len(B)
     # Measure each state by how far the inputs move it, so that no choice of units looks like a lost rank.
-    change = A - np.eye(n)
     couplings = np.abs(change - np.diag(change.diagonal()))
     scales = (np.abs(B) / _nonzero(np.abs(B).max(axis=0))).max(axis=1, initial=0.0)
     for _ in range(n):
@@ -88,40 +106,63 @@ def persistent_modes(A: Array, B: Array) -> Array:
         scales = np.where(scales > 0, scales, (effect > 0) / _nonzero(effect))
     scales = _nonzero(scales)
     change, reached = change * scales / scales[:, None], B / scales[:, None]
-    reached, unreached = reached / _nonzero(np.abs(reached).max(axis=0)), np.eye(n)
+    # Each step of the staircase magnifies rounding errors, so first set aside the modes that are far off.
+    reached, unreached = reached / _nonzero(np.abs(reached).max(axis=0)), _near_unit_circle(change, 1e-2)
     while reached.size and unreached.size:
         axes, gains, _ = np.linalg.svd(unreached.T @ reached)
         rank = np.count_nonzero(gains > 1e-11)
         reached, unreached = change @ unreached @ axes[:, :rank], unreached @ axes[:, rank:]
-    if not unreached.size:
-        return np.zeros((0, n))
-    modes = np.eye(unreached.shape[1]) + unreached.T @ change @ unreached
-    _, axes, count = schur(modes.T, sort=lambda real, imag: abs(np.hypot(real, imag) - 1) < 1e-7)
-    return (unreached @ axes[:, :count]).T / scales
+    found = _cleaned(unreached @ _near_unit_circle(unreached.T @ change @ unreached, 1e-6), 1.0)
+    if not found.size:
+        return Modes(np.eye(n), np.eye(n), 0)
+    basis = np.hstack([found, null_space(found.T)])
+    return Modes(basis.T / scales, scales[:, None] * basis, found.shape[1])
+
+
+def _near_unit_circle(change: Array, distance: float) -> Array:
+    """Orthonormal U such that ``U'z`` holds the modes of ``I + change`` this near to the unit circle."""
+    from scipy.linalg import schur
+
+    if not change.size:
+        return change
+    _, axes, count = schur(change.T, sort=lambda real, imag: abs(np.hypot(1 + real, imag) - 1) < distance)
+    return axes[:, :count]
 
 
 def _nonzero(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _least_norm(A: Array, right: Array) -> Array:
-    """A solution of ``AX = right``, found with rows and columns of like size."""
-    columns = _nonzero(np.abs(A).max(axis=0))
-    rows = _nonzero(matrices.row_norms(A / columns))[:, None]
-    return np.linalg.lstsq(A / columns / rows, right / rows, rcond=1e-12)[0] / columns[:, None]
+def _units(at_rest: Array, output: Array) -> Array:
+    """The size of each variable for which the entries of these matrices are nearest to 1."""
+    A = np.vstack([at_rest, _cleaned(output, 0.1 * np.abs(output).max(axis=1)[:, None])])
+    n, no_sides = A.shape[1], np.zeros(sum(A.shape))
+    with np.errstate(divide="ignore"):
+        return scaling.geometric_scales(np.zeros((n, n)), np.zeros(n), A, no_sides, no_sides)
 
 
-def _nearest(at_rest: Array, output: Array, Q: Array) -> Array:
-    """The matrix that takes r to the x with ``at_rest @ x = 0`` whose `output` is nearest to r under `Q`."""
+def _any_solution(A: Array, right: Array, units: Array) -> Array:
+    """An X with ``AX = right``, found in these `units`."""
+    lengths = _nonzero(matrices.row_norms(A * units))[:, None]
+    return units[:, None] * np.linalg.lstsq(A * units / lengths, right / lengths, rcond=1e-12)[0]
+
+
+def _nearest(at_rest: Array, output: Array, Q: Array, units: Array) -> Array:
+    """The matrix that takes r to the x with ``at_rest @ x = 0`` whose `output` is nearest to r under `Q`.
+
+    Of several such x, it gives the shortest.
+    """
     from scipy.linalg import null_space, orth
 
-    basis = null_space(at_rest)
+    basis = null_space(at_rest * units / _nonzero(matrices.row_norms(at_rest * units))[:, None])
     # Gains within rounding of 0, as of a plant with a zero at 1, must not be inverted.
-    gain = output @ basis
-    gain[np.abs(gain) <= 1e-12 * np.abs(output).max(axis=1, keepdims=True, initial=0.0)] = 0.0
+    gain = output * units @ basis
+    gain[np.abs(gain) <= 1e-12 * np.abs(output * units).max(axis=1, keepdims=True, initial=0.0)] = 0.0
     if not gain.any():
         return np.zeros(output.shape[::-1])
-    steady, reachable = basis @ np.linalg.pinv(gain, rcond=1e-12), orth(gain, rcond=1e-12)
+    basis, reachable = units[:, None] * basis, orth(gain, rcond=1e-12)
+    steady, ties = basis @ np.linalg.pinv(gain, rcond=1e-12), basis @ null_space(gain, rcond=1e-12)
+    steady -= ties @ np.linalg.lstsq(ties, steady, rcond=None)[0]
     if reachable.shape[1] == len(Q):
         return steady
     # Not every reference can be met, so Q decides which outputs give way.
