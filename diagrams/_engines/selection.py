@@ -87,7 +87,9 @@ class Selection:
             # The run may stop at any moment, however far off its target is.
             ahead = min(ahead, self._charged)
         setup = _SETUP_PER_CALL * (4 + len(self._plan.outputs))
-        if self._total.seconds + ahead < _SMALL_MODEL + setup or self._charged + ahead < setup:
+        # A solver is slow enough in Python to make the search worthwhile at once, if machine code is in use.
+        small = 0.0 if self._declared_rate and scheduler_for(self._plan).is_loaded else _SMALL_MODEL
+        if self._total.seconds + ahead < small + setup or self._charged + ahead < setup:
             return
         # Nonlinear algebraic loops are solved in Python in either engine, and would take all the time.
         if any(call.members for call in self._host.programs.unfused(R.ALL_TICK)):

@@ -29,15 +29,15 @@ class TimeScales:
 
     def __init__(self, plan: Plan, linear: LTISubsystem, settings: Settings, columns: list[int]) -> None:
         self._plan, self._settings, self._width = plan, settings, len(columns) + 1
-        rates = linear.rates()
-        self._growth = float(rates.real.max(initial=0.0))
-        self._fastest = float(np.abs(rates).max(initial=0.0))
+        rates = linear.rates().tolist()
+        self._growth = max([0.0, *(rate.real for rate in rates)])
+        self._fastest = max(map(abs, rates), default=0.0)
         stepped = [plan.equations[path] for path in plan.stepped]
         self._unknown_breakpoints = any(equations.unknown_breakpoints for equations in stepped)
         self._stepped_period = min((equations.min_period for equations in stepped), default=np.inf)
         self._shortest_delay = min((delay.time for delay in plan.delays), default=np.inf)
         self._plotted = not plan.varying.isdisjoint(columns)
-        frequency = float(np.abs(rates.imag).max(initial=0.0))
+        frequency = max((abs(rate.imag) for rate in rates), default=0.0)
         periods = [equations.min_period for equations in plan.equations.values()]
         self._period = min([2 * np.pi / frequency if frequency else np.inf, *periods])
         self.shortest = min(self._intervals(), default=(np.inf, ""))
@@ -46,10 +46,10 @@ class TimeScales:
         )
         self.tick = min((period / divisor for _, period, divisor in plan.clocks), default=np.inf)
         self._grid = None if settings.dt is None else progression(settings.t_start, settings.dt)
-        spacings = (
-            np.diff(settings.t_eval) if settings.t_eval is not None else np.array([settings.dt or np.inf])
-        )
-        self.spacing = float(spacings[spacings > 0].min(initial=np.inf))
+        self.spacing = settings.dt or np.inf
+        if settings.t_eval is not None:
+            spacings = np.diff(settings.t_eval)
+            self.spacing = float(spacings[spacings > 0].min(initial=np.inf))
 
     def _intervals(self) -> Iterator[tuple[float, str]]:
         """Each thing that forces steps of at most some length."""

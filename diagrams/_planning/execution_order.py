@@ -3,7 +3,6 @@
 import itertools
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +12,8 @@ from .calls import ALWAYS, Call, dense, rows_of
 
 def in_order(calls: Sequence[Call]) -> list[Call]:
     """The calls, each after those that it needs. A linear loop is solved; any other becomes one call."""
+    if not calls:
+        return []
     ordered, stuck = _sort(calls)
     if not stuck:
         return ordered
@@ -28,7 +29,7 @@ def in_order(calls: Sequence[Call]) -> list[Call]:
 
 def ungated(calls: Sequence[Call]) -> list[Call]:
     """The calls, to be run whatever their gates say."""
-    return [call if call.gate == ALWAYS else replace(call, gate=ALWAYS) for call in calls]
+    return [call if call.gate == ALWAYS else Call(**vars(call) | {"gate": ALWAYS}) for call in calls]
 
 
 def tear(members: Sequence[Call]) -> tuple[list[Call], list[int]]:
