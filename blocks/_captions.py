@@ -17,6 +17,7 @@ from ..diagrams._model.caption import (
     stated_feedthrough,
 )
 from ._continuous import ODE, Delay, Integrator
+from ._discontinuities.contact import Friction, HardStop
 from ._discontinuities.logic import Logic
 from ._discontinuities.piecewise_linear import DeadZone, Saturation
 from ._discontinuities.state_machine import StateMachine
@@ -153,7 +154,7 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
     Integrator: lambda lower, upper, **_: Caption(_limits(lower, upper), fraction=("1", "s")),
     KalmanFilter: lambda **_: Caption(["Kalman filter"], estimator=True),
     Logic: lambda operator, **_: Caption([operator.upper()]),
-    Observer: lambda **_: Caption(["observer", "model + L·residual"], estimator=True),
+    Observer: lambda **_: Caption(["Luenberger", "model + L·residual"], estimator=True),
     LossyChannel: lambda loss, **_: Caption(["channel", f"loss {_numbers(loss)}"], passive=True),
     ODE: lambda f, **_: Caption([f"ẋ = {_call(f, 'f', 't, x, u')}"]),
     Product: _product,
@@ -184,7 +185,7 @@ def _(block: Block) -> Caption:
 
 
 @has_dynamics.register
-def _(block: FMU | Integrator) -> bool:
+def _(block: FMU | Friction | HardStop | Integrator) -> bool:
     return True
 
 

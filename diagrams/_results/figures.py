@@ -27,7 +27,7 @@ def stacked_axes(rows: int, figure: Any = None, *, pyplot: bool = True) -> tuple
     Without `pyplot` the figure needs no display, and is freed like any other object.
     """
     options: dict[str, Any] = {
-        "figsize": (_WIDTH, _MARGIN_HEIGHT + _ROW_HEIGHT * rows),
+        "figsize": (_WIDTH, _MARGIN_HEIGHT + _ROW_HEIGHT * max(rows, 2)),
         "layout": "constrained",
     }
     if figure is None and pyplot:

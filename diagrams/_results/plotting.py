@@ -1,5 +1,6 @@
 """Signals against time on one pair of axes, and the pieces that a scope shares with that."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_IN_LEGEND = 16
+# The width of a figure, and of a legend's sample of a line, in characters.
+_LEGEND_CHARACTERS, _KEY_CHARACTERS = 92, 9
 
 
 def draw_column(ax: Any, result: Recorded, column: int, **style: Any) -> Any:
@@ -25,6 +28,13 @@ def add_legend(owner: Any, lines: Sequence[Any], **options: Any) -> None:
         legend = owner.legend(lines, ["name"] * len(lines), **options)
         for text, line in zip(legend.get_texts(), lines, strict=True):
             text.set(text=line.get_label(), parse_math=False)
+
+
+def add_legend_below(figure: Any, lines: Sequence[Any]) -> None:
+    """A legend under all the axes, in as few rows of equal length as the labels allow."""
+    fitting = max(1, _LEGEND_CHARACTERS // (_KEY_CHARACTERS + max(len(line.get_label()) for line in lines)))
+    rows = math.ceil(len(lines) / fitting)
+    add_legend(figure, lines, loc="outside lower center", ncols=math.ceil(len(lines) / rows), frameon=False)
 
 
 def plot_signals(result: Recorded, signals: Sequence[str], ax: Any, label: Any) -> "Axes":

@@ -9,7 +9,7 @@ import numpy as np
 from ...runtime import checks
 from ...runtime.errors import ArgumentError, WiringError, suggest
 from ...runtime.signatures import strict
-from .plotting import add_legend, draw_column
+from .plotting import add_legend, add_legend_below, draw_column
 from .recorded import Occurrence, Recorded
 from .step_response import signal_list
 
@@ -115,11 +115,12 @@ def draw_scope(
         shown = {v for k, pairs in enumerate(per_run) for _, c in pairs for v in levels[k].get(c, ())}
         for level in sorted(shown):
             ax.axhline(level, color="firebrick", linestyle="--", linewidth=0.9, zorder=1)
+        _ignore_rounding(ax)
     _mark_events(axes, marks, colours)
     axes[-1].set_xlabel("time")
     if colours:
         keys = [_key(label, color=colour) for (label, _), colour in zip(runs, colours, strict=True)]
-        add_legend(figure, keys, loc="outside lower center", ncols=min(len(keys), 3), frameon=False)
+        add_legend_below(figure, keys)
     if title is None:
         title = ", ".join(dict.fromkeys(result._title for result in results)) + note
     figure.suptitle(str(title), parse_math=False)
@@ -205,6 +206,13 @@ def _same(first: Recorded, first_column: int, second: Recorded, second_column: i
         kept = (np.diff(y, prepend=np.nan) != 0) | (not result._held[column])
         corners.append(np.concatenate([result.t[kept], result.t[-1:], y[kept]]))
     return np.array_equal(corners[0], corners[1])
+
+
+def _ignore_rounding(ax: Any) -> None:
+    """Show a signal that is constant but for rounding as a flat line. Matplotlib would zoom in."""
+    low, high = ax.get_ylim()
+    if high - low < 1e-10 * abs(high):
+        ax.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
 
 
 def _name_modes(ax: Any, result: Recorded, traces: list[tuple[str, int]]) -> None:

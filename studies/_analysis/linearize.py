@@ -182,8 +182,8 @@ def linearize(
         The signals that the model's inputs are added to: exported inputs, outputs of blocks, or inputs of
         blocks. A change at a block's input reaches that block alone.
     outputs : str or list of str
-        The signals to read. The model keeps a system's own names for signals and states, as in ``car_speed``:
-        a dot becomes an underscore, as python-control requires.
+        The signals to read. States and the elements of vectors keep their system's names, as in
+        ``car_speed``: a dot becomes an underscore, as python-control requires.
     at : OperatingPoint or Simulation, optional
         The point. By default the initial states at time 0, with the exported inputs at 0.
     open_at : str or list of str

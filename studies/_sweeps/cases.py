@@ -1,6 +1,8 @@
 """The values that each run of a sweep gets."""
 
+import contextlib
 import hashlib
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -17,7 +19,14 @@ MAX_RUNS = 1_000_000
 
 def build_case(owner: str, diagram: Diagram | Callable[..., Diagram], case: Mapping[str, Any]) -> Diagram:
     """The diagram with these values, or the one that a user's function makes of them."""
-    built = diagram.replace(case) if isinstance(diagram, Diagram) else diagram(**case)
+    if isinstance(diagram, Diagram):
+        return diagram.replace(case)
+    try:
+        with contextlib.suppress(ValueError):  # it has no signature
+            inspect.signature(diagram).bind(**case)
+    except TypeError as error:
+        raise ArgumentError(f"{owner}: the function must take the parameters by name, but {error}.") from None
+    built = diagram(**case)
     if not isinstance(built, Diagram):
         raise ArgumentError(f"{owner}: the function must return a Diagram; got {built!r:.60}.")
     return built

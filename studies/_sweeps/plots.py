@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from ...diagrams._results.plotting import add_legend
+from ...diagrams._results.plotting import add_legend_below
 from ...diagrams._results.scope import MOST_DEFAULT_AXES, run_colours
 from ...runtime import checks
 from ...runtime.errors import ArgumentError
@@ -50,5 +50,5 @@ def plot_measures(
     for text in () if numeric else axes[-1].get_xticklabels():
         text.set_parse_math(False)
     if len(lines) > 1:
-        add_legend(figure, axes[0].lines, loc="outside lower center", ncols=min(len(lines), 3), frameon=False)
+        add_legend_below(figure, axes[0].lines)
     return figure

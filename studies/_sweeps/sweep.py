@@ -1,7 +1,6 @@
 """Many runs of one diagram."""
 
 import contextlib
-import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -201,7 +200,7 @@ def sweep(
         checks.flag(keep_results, "sweep: keep_results"),
     )
     cases = cases_of(parameters, samples, seed, max_runs)
-    _check_names(diagram, cases[0])
+    _check_names(cases[0])
     identity = {} if folder is None else _identity(job, cases)
     job, store = _with_engine(job, cases), None
     outcomes: dict[int, Outcome] = {}
@@ -237,16 +236,9 @@ def sweep(
     return collected()
 
 
-def _check_names(diagram: Any, case: dict[str, Any]) -> None:
+def _check_names(case: dict[str, Any]) -> None:
     for name in sorted(case.keys() & OWN_COLUMNS):
         raise ArgumentError(f"sweep: the table has its own column {name!r}. Give the parameter another name.")
-    if isinstance(diagram, Diagram):
-        return
-    try:
-        with contextlib.suppress(ValueError):  # it has no signature
-            inspect.signature(diagram).bind(**case)
-    except TypeError as error:
-        raise ArgumentError(f"sweep: the function must take the parameters by name, but {error}.") from None
 
 
 def _identity(job: _Job, cases: list[dict[str, Any]]) -> dict[str, str]:

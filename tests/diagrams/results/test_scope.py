@@ -74,6 +74,11 @@ def test_compare_gives_each_run_a_colour_and_draws_a_common_reference_once(resul
     figure.savefig(io.BytesIO(), format="svg")  # as mathematics, the second label would not parse
 
 
+def test_rounding_noise_is_drawn_flat():
+    (ax,) = wired(y=blocks.Ramp(1e-13, initial=-0.6)).simulate(1.0).scope().axes
+    assert ax.get_ylim() == pytest.approx((-0.63, -0.57))
+
+
 def test_plot_takes_a_label(result):
     ax = result.plot("pid", label="first")
     result.plot("motor", ax=ax, label="second")
