@@ -20,7 +20,7 @@ lint: .venv/installed
 	.venv/bin/lint-imports
 
 docs: .venv/installed
-	.venv/bin/mkdocs build
+	.venv/bin/python docs/build_site.py
 
 bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/run.py $(WORKLOADS)

@@ -66,3 +66,12 @@ def test_links_lead_somewhere(page):
 def test_the_reference_is_up_to_date():
     written = {path: read(path) for path in (ROOT / "docs" / "reference").glob("*.md")}
     assert runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]() == written
+
+
+def test_the_site_builds_with_no_warning_and_needs_no_network(tmp_path):
+    assert runpy.run_path(str(ROOT / "docs" / "build_site.py"))["build"](tmp_path, run=False) == 0
+    pages = [read(page) for page in tmp_path.rglob("*.html")]
+    assert any("<mfrac>" in page for page in pages)
+    assert [
+        found for page in pages for found in re.findall(r'<(?:script|link|img)[^>]*"(?:https?:)?//', page)
+    ] == []

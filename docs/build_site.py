@@ -1,15 +1,17 @@
-"""MkDocs hooks: the pages that are made when the site is built, and equations that need no network.
+"""Build the manual as a site in site/, with Sphinx: make docs
 
-The home page is the README. The gallery and the course come from running the examples and the notebooks.
-With SAFEFLOW_DOCS_RUN=0 they are not run, and their pages have no figures: a quick way to check the rest.
+The Markdown is written to be read in the repository. This script copies it, mends its links, and adds
+the pages that come from running the examples and the notebooks.
+With --quick those are not run, and have no figures.
 """
 
+import argparse
 import ast
 import base64
-import html
 import os
 import posixpath
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,15 +20,22 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
-from latex2mathml.converter import convert
-from mkdocs.structure.files import File, Files
 from nbclient import NotebookClient
+from sphinx.cmd.build import build_main
 
 ROOT = Path(__file__).parents[1]
-RUN = os.environ.get("SAFEFLOW_DOCS_RUN") != "0"
+DOCS = ROOT / "docs"
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 LESSONS = sorted((ROOT / "course").glob("*.ipynb"))
 SOLUTIONS = sorted((ROOT / "course" / "solutions").glob("*.ipynb"))
+
+MENU = {
+    "Tutorial": "tutorial/first-loop tutorial/real-actuators tutorial/first-mpc tutorial/anytime-study",
+    "Simulating": "concepts plots modes sliding analysis drawing writing-blocks files data fmu migrating",
+    "Optimising": "horizon anytime-mpc nonlinear-mpc studies problems flows",
+    "Learning by example": "examples/index course/index",
+    "Looking things up": "reference/index limits performance architecture",
+}
 
 Contents = dict[str, str | bytes]
 """Files of the site, by their paths."""
@@ -35,7 +44,9 @@ Contents = dict[str, str | bytes]
 def _place(source: Path) -> str:
     """Where a file or folder of the repository lies on the site."""
     path = source.relative_to(ROOT).as_posix().removeprefix("docs/")
-    return re.sub(r"\.(py|ipynb)$", ".md", "examples/README.md" if path == "examples" else path)
+    return re.sub(r"\.(py|ipynb)$", ".md", "examples/README.md" if path == "examples" else path).replace(
+        "README.md", "index.md"
+    )
 
 
 def _relinked(text: str, source: Path) -> str:
@@ -59,19 +70,20 @@ def _summary(script: Path) -> str:
     return ast.get_docstring(ast.parse(script.read_text(encoding="utf-8"))) or ""
 
 
-def _example(script: Path) -> Contents:
+def _example(script: Path, run: bool) -> Contents:
     """The page of an example, and the figures that it saves."""
     figures, printed = {}, ""
-    if RUN:
+    if run:
         with tempfile.TemporaryDirectory() as folder:
             quiet = os.environ | {"MPLBACKEND": "Agg"}
-            run = [sys.executable, script]
-            printed = subprocess.check_output(run, cwd=folder, env=quiet, encoding="utf-8")
+            printed = subprocess.check_output(
+                [sys.executable, script], cwd=folder, env=quiet, encoding="utf-8"
+            )
             saved = [file for file in sorted(Path(folder).iterdir()) if file.suffix in (".png", ".svg")]
             figures = {f"{script.stem}/{file.name}": file.read_bytes() for file in saved}
     code = script.read_text(encoding="utf-8").split('"""\n', 1)[1].strip()
     parts = [f"# {_title(script.stem)}", _summary(script), *(f"![{name}]({name})" for name in figures)]
-    parts += [f"```text\n{printed.rstrip()}\n```"] if printed else []
+    parts += [f"{{.output}}\n```text\n{printed.rstrip()}\n```"] if printed else []
     parts += [f"This is `examples/{script.name}`.", f"```python\n{code}\n```"]
     return {_place(script): "\n\n".join(parts), **{f"examples/{n}": data for n, data in figures.items()}}
 
@@ -82,9 +94,9 @@ def _gallery(files: Contents) -> str:
         figures = sorted((name for name in files if name.startswith(f"examples/{script.stem}/")), key=_rank)
         picture = "".join(f"[![]({n.removeprefix('examples/')})]({script.stem}.md)" for n in figures[:1])
         first_line = _summary(script).partition("\n")[0]
-        cards.append(f"- **[{_title(script.stem)}]({script.stem}.md)**\n\n    {first_line}\n\n    {picture}")
+        cards.append(f"- **[{_title(script.stem)}]({script.stem}.md)**\n\n  {first_line}\n\n  {picture}")
     introduction = "Each is a short script in `examples/`, which saves its figures in the current folder."
-    return "\n\n".join(["# Gallery", introduction, '<div class="grid cards" markdown>', *cards, "</div>"])
+    return "\n\n".join(["# Gallery", introduction, "{.gallery}\n" + "\n\n".join(cards)])
 
 
 def _rank(figure: str) -> tuple[bool, int]:
@@ -110,10 +122,10 @@ def _shown(outputs: list[Any], widgets: dict[str, Any]) -> list[Any]:
     ]
 
 
-def _notebook(path: Path) -> Contents:
+def _notebook(path: Path, run: bool) -> Contents:
     """The page of a notebook with its outputs, and its figures."""
     notebook = nbformat.read(path, as_version=4)
-    if RUN:
+    if run:
         NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
     stored = notebook.metadata.get("widgets", {}).get("application/vnd.jupyter.widget-state+json", {})
     place, parts, files = _place(path), [], Contents()
@@ -130,48 +142,51 @@ def _notebook(path: Path) -> Contents:
                 files[f"{posixpath.dirname(place)}/{name}"] = picture if is_svg else base64.b64decode(picture)
                 parts.append(f"![The output of the code above]({name})")
             elif "text/html" in data:
-                parts.append(f"<div>{data['text/html']}</div>")
-            elif text := output.get("text") or data.get("text/plain"):
-                parts.append(f'<pre class="output">{html.escape(text.rstrip())}</pre>')
+                parts.append(f"```{{raw}} html\n{data['text/html']}\n```")
+            elif output.get("name") != "stderr" and (text := output.get("text") or data.get("text/plain")):
+                parts.append(f"{{.output}}\n```text\n{text.rstrip()}\n```")
     return {place: "\n\n".join(parts), **files}
 
 
-def on_config(config: Any) -> None:
-    """Fill the sections of the menu that mkdocs.yml leaves empty."""
-    reference = re.findall(
-        r"^\| \[.*?\]\((.*?)\)", (ROOT / "docs/reference/README.md").read_text("utf-8"), re.M
-    )
-    sections = {
-        "Gallery": ["examples/README.md", *map(_place, EXAMPLES)],
-        "Course": ["course/README.md", *map(_place, LESSONS), {"Solutions": [*map(_place, SOLUTIONS)]}],
-        "Reference": [f"reference/{file}" for file in ["README.md", *reference]],
-    }
-    for item in config.nav:
-        item.update({title: sections[title] for title in item if title in sections})
+def _menu(pages: list[str], caption: str = "") -> str:
+    """A section of the side bar, to append to the page that leads to it."""
+    options = [":hidden:", f":caption: {caption}"] if caption else [":hidden:"]
+    return "\n".join(["\n\n```{toctree}", *options, "", *(f"/{page}" for page in pages), "```\n"])
 
 
-def on_files(files: Files, config: Any) -> None:
-    made = Contents()
-    for source in (ROOT / "README.md", ROOT / "course" / "README.md"):
-        made[_place(source)] = _relinked(source.read_text(encoding="utf-8"), source)
+def contents(run: bool) -> Contents:
+    """All that Sphinx builds the site from."""
+    written = [ROOT / "README.md", ROOT / "course" / "README.md", *DOCS.rglob("*.md")]
+    pages = {_place(source): _relinked(source.read_text(encoding="utf-8"), source) for source in written}
+    files: Contents = {_place(image): image.read_bytes() for image in (DOCS / "images").iterdir()}
     with ThreadPoolExecutor(2) as pool:
-        for contents in [*pool.map(_example, EXAMPLES), *pool.map(_notebook, LESSONS + SOLUTIONS)]:
-            made |= contents
-    made["examples/README.md"] = _gallery(made)
-    for path, content in made.items():
-        files.append(File.generated(config, path, content=content))
+        jobs = [pool.submit(_example, script, run) for script in EXAMPLES]
+        for job in jobs + [pool.submit(_notebook, notebook, run) for notebook in LESSONS + SOLUTIONS]:
+            files |= job.result()
+    for lesson, solutions in zip(LESSONS, SOLUTIONS, strict=True):
+        pages[_place(lesson)] = str(files[_place(lesson)]) + _menu([_place(solutions)])
+    reference = re.findall(r"^\| \[.*?\]\((.*?)\)", pages["reference/index.md"], flags=re.MULTILINE)
+    pages["reference/index.md"] += _menu([f"reference/{page}" for page in reference])
+    pages["examples/index.md"] = _gallery(files) + _menu([*map(_place, EXAMPLES)])
+    pages["course/index.md"] += _menu([*map(_place, LESSONS)])
+    pages["index.md"] += "".join(_menu(names.split(), caption) for caption, names in MENU.items())
+    return files | pages
 
 
-def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
-    return markdown if page.file.generated_by else _relinked(markdown, Path(page.file.abs_src_path))
+def build(site: Path, run: bool) -> int:
+    """Returns the exit status, which is not 0 if there is any warning, such as for a broken link."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "source")
+        for name, content in contents(run).items():
+            (source / name).parent.mkdir(parents=True, exist_ok=True)
+            (source / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        options = ["--quiet", "--fail-on-warning", "--conf-dir", str(DOCS), "-d", f"{folder}/doctrees"]
+        return build_main([*options, str(source), str(site)])
 
 
-def on_page_content(content: str, **_: Any) -> str:
-    """Turn TeX into MathML, which browsers draw by themselves."""
-
-    def typeset(match: re.Match[str]) -> str:
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
-
-    return re.sub(
-        r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.DOTALL
-    )
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    quick = parser.parse_args().quick
+    shutil.rmtree(ROOT / "site", ignore_errors=True)
+    sys.exit(build(ROOT / "site", run=not quick))
