@@ -1,19 +1,21 @@
 """The exact solver."""
 
+import contextlib
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..numerics.qp.program import KKTPoint
-from ..numerics.qp.scaling import scale_both_sides
+from ..numerics.qp.scaling import power_of_two, scale_both_sides
 from ..numerics.vectors import norm
-from ..problems import VI, NonlinearMPC
+from ..problems import VI, Minimization, NonlinearMPC
 from ..problems._kkt import Operator, solve_kkt
 from ..runtime.checks import Array
 from ..runtime.errors import Interrupted, SolverError
 from ._direct import DirectSolver
+from ._local_minimum import lower_neighbour
 from ._nonlinear.ipopt import IpoptSession
 from ._results import Solution
 from ._solver import Limits, Session, Solver
@@ -48,19 +50,56 @@ class ExactSession(Session):
             x, *geometry.split(y), math.inf, "converged", geometry.violation(x), norm(r), 1, 1, 0.0
         )
 
-    def _by_newton(self, F: Operator, x: Array) -> tuple[Array, bool]:
-        """`solve_kkt` from `x`, in units that suit the problem."""
-        geometry, scales = self.geometry, self.natural_scales()
+    def _by_newton(self, F: Operator, x: Array, scales: Array | None) -> tuple[Array, bool]:
+        """`solve_kkt` from `x`, for the unknowns ``x / scales`` if those are given."""
+        geometry = self.geometry
+        jacobian = partial(self.problem._slope, p=geometry.p)
         if scales is None:
             geometry.restore(x)
-            return solve_kkt(geometry, F, lambda x: self.problem._slope(x, geometry.p), x)
+            return solve_kkt(geometry, F, jacobian, x)
         scaled, start = geometry.scaled(scales), x / scales
         scaled.restore(start)
-        M = scale_both_sides(self.problem._slope(x, geometry.p), scales)
-        best, solved = solve_kkt(scaled, lambda y: scales * F(scales * y), lambda y: M, start)
+        best, solved = solve_kkt(
+            scaled,
+            lambda y: scales * F(scales * y),
+            lambda y: scale_both_sides(jacobian(scales * y), scales),
+            start,
+        )
         best = scales * best
         geometry.restore(best)
         return best, solved
+
+    def _stationary_point(self, F: Operator, x: Array) -> tuple[Array, bool]:
+        """The best point found from `x`, in units that suit the problem, and whether it is a solution."""
+        best, solved = self._by_newton(F, x, self.natural_scales())
+        if self.problem._affine:
+            return best, solved
+        # Only now does the Jacobian of a function show whether mixed units may have hidden an error.
+        slopes = np.abs(self.problem._slope(best, self.geometry.p).diagonal())
+        if 0 < 1e6 * slopes.min() < slopes.max() < np.inf:
+            with contextlib.suppress(SolverError):
+                refined, agrees = self._by_newton(F, best, power_of_two(slopes**-0.5))
+                if agrees:
+                    return refined, True
+        return best, solved
+
+    def _local_minimum(self, F: Operator, x: Array) -> tuple[Array, str]:
+        """Go on downhill from a stationary point of a cost, if it is no minimum. Also gives the status."""
+        problem, geometry = self.problem, self.geometry
+        assert isinstance(problem, Minimization)
+
+        def cost(point: Array) -> float:
+            return problem._cost.vector(geometry.p, point, size=1).item()
+
+        solved = True
+        for _ in range(self.size + 10):
+            lower = lower_neighbour(cost, geometry, x)
+            if lower is None:
+                return x, "converged" if solved else "not_converging"
+            x, solved = self._stationary_point(F, lower.copy())
+            if not cost(x) <= cost(lower):
+                x, solved = lower, False
+        return x, "not_converging"
 
     def _solve(self, state: Array, limits: Limits) -> Solution:
         x, calls = state.copy(), 0
@@ -73,7 +112,9 @@ class ExactSession(Session):
         try:
             if self._direct and (point := self._direct.solve(x)):
                 return self._from_kkt_point(point)
-            best, solved = self._by_newton(counted, x)
+            (best, solved), status = self._stationary_point(counted, x), "converged"
+            if solved and isinstance(self.problem, Minimization):
+                best, status = self._local_minimum(counted, best)
         except KeyboardInterrupt:
             raise Interrupted(
                 "Exact was interrupted.", self.solution(x, 0, "interrupted", 0, calls)
@@ -85,7 +126,7 @@ class ExactSession(Session):
                 "unbounded or badly scaled, or F not smooth or not monotone. Bound the set, scale the "
                 "unknowns to about 1, give derivatives, or follow SafeFlow to a local solution."
             )
-        return self.solution(best, math.inf, "converged", 1, calls)
+        return self.solution(best, math.inf, status, 1, calls)
 
 
 class Exact(Solver):
@@ -110,7 +151,7 @@ class Exact(Solver):
 
     Examples
     --------
-    >>> from safeflow.problems import VI, Affine, Simplex, Product
+    >>> from safeflow.problems import VI, Minimization, Affine, Simplex, Product
     >>> pennies = [[0, 0, 1, -1], [0, 0, -1, 1], [-1, 1, 0, 0], [1, -1, 0, 0]]
     >>> game = VI(Affine(pennies), Product(Simplex(2), Simplex(2)))
     >>> Exact(game).solve([1, 0, 0, 1]).x.round(9)

@@ -57,6 +57,13 @@ def test_exact_gives_the_same_answer(seed, kind):
     assert_allclose(multipliers * case.row_units / case.cost_unit, case.u, atol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_exact_gives_the_same_answer_for_a_function(seed):
+    case = Planted(seed, "game")
+    problem = VI(lambda x: case.F.M @ x + case.F.q, case.problem.C)
+    assert_allclose(solvers.Exact(problem).solve().x / case.units, case.x, atol=1e-8)
+
+
 @pytest.mark.parametrize("kind", [solvers.SafeFlow, solvers.ProjectedFlow])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_limit_of_a_flow_is_the_same(seed, kind):
