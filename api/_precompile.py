@@ -24,7 +24,12 @@ def _run_side_by_side(*parts: Block) -> None:
 
 
 def _sampled_loops() -> None:
+    import control
+
     _run_side_by_side(
+        blocks.Sine(),
+        blocks.Sine([1, 1]),
+        blocks.KalmanFilter(control.ss(0.5, 1, 1, 0, 1), 1, 1, P0=1),
         blocks.Step(),
         blocks.Clock(),
         blocks.Ramp(),
@@ -41,9 +46,16 @@ def _sampled_loops() -> None:
 def _events_and_delays() -> None:
     _run_side_by_side(
         blocks.Saturation(0, 1),
+        blocks.Saturation([0, 0], [1, 1]),
         blocks.DeadZone(0, 1),
         blocks.Min(),
         blocks.Lookup([0, 1], [0, 1]),
+        blocks.Lookup2D([0, 1], [0, 1], np.eye(2)),
+        blocks.Logic("and"),
+        blocks.Sign(),
+        blocks.PWM(1),
+        blocks.Friction(coulomb=1, upper=1),
+        blocks.StateMachine(["off", "on"], [("off", "on", "u > 1 and after(1)")]),
         blocks.Relay(0, 1),
         blocks.Comparator(),
         blocks.Switch(),

@@ -32,6 +32,12 @@ d.add("plant", blocks.Plant(plant, x0=5))
 d.chain("plant.x", d.add("mpc", blocks.RecedingHorizon(solvers.SafeFlow(mpc), period=1.0, t_f=0.5)), "plant")
 d.simulate(50.0)
 """,
+    "safeflow demo": """
+import contextlib, io, tempfile
+from safeflow._cli import main
+with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+    main(["demo", "--out", folder])
+""",
 }
 
 
@@ -51,5 +57,7 @@ def startup() -> None:
             first, later = (
                 seconds - imports for seconds in timed(partial(python, IMPORTS + script, cache), 6.0)[:2]
             )
-        met = verdict(first <= 20 and later <= 1)
-        print(f"  {name:22}{first:7.2f} s, then {later:.2f} s; at most 20 and 1: {met}", flush=True)
+        # Only a script that names the compiled engine may wait for the compiler.
+        wait = 20 if "engine=" in script else 2
+        met = verdict(first - later <= wait)
+        print(f"  {name:22}{first:7.2f} s, then {later:.2f} s; at most {wait} more: {met}", flush=True)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safeflow.runtime import jit
+
 ROUNDS = 4
 
 
@@ -42,7 +44,9 @@ def compare(
     timings: dict[str, Timing] = {}
     for name, job in rivals.items():
         try:
-            timings[name] = timed(job, 0.0, 0)
+            # The warm times are those of a process that has done enough work to have compiled.
+            with jit.policy("always"):
+                timings[name] = timed(job, 0.0, 0)
         except ModuleNotFoundError as missing:
             print(f"  {name:22}not run: {missing.name} is not installed")
     # A machine's speed drifts, so the rivals take turns.

@@ -75,10 +75,9 @@ def run_demo(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise FileError(f"cannot make the folder {folder}: {error.strerror}. Give another.") from None
-    print(f"A zero-sum game with inputs w >= 0. At each of {_STEPS} steps the safe flow is stopped at t_f.")
-    print("(The first run after installing also compiles the solver.)\n", flush=True)
+    print(f"A zero-sum game with inputs w >= 0. At each of {_STEPS} steps the safe flow is stopped at t_f.\n")
     loop, runs = game_loop(), {}
-    loop.simulate(0.0)  # so that the times below leave out the loading of machine code
+    loop.simulate(0.0)  # so that the times below leave out the imports
     print(f"{'t_f':>6} {'final |z|':>12} {'worst violation':>17} {'time':>10}")
     for t_f in _BUDGETS:
         began = time.perf_counter()
