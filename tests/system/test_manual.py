@@ -71,7 +71,7 @@ def test_the_reference_is_up_to_date():
 def test_the_site_builds_with_no_warning_and_needs_no_network(tmp_path):
     assert runpy.run_path(str(ROOT / "docs" / "build_site.py"))["build"](tmp_path, run=False) == 0
     pages = [read(page) for page in tmp_path.rglob("*.html")]
-    assert any("<mfrac>" in page for page in pages)
+    assert any("mathjax/tex-chtml.js" in page for page in pages)
     assert [
         found for page in pages for found in re.findall(r'<(?:script|link|img)[^>]*"(?:https?:)?//', page)
     ] == []
