@@ -53,7 +53,6 @@ def _events_and_delays() -> None:
         blocks.Lookup2D([0, 1], [0, 1], np.eye(2)),
         blocks.Logic("and"),
         blocks.Sign(),
-        blocks.PWM(1),
         blocks.Friction(coulomb=1, upper=1),
         blocks.StateMachine(["off", "on"], [("off", "on", "u > 1 and after(1)")]),
         blocks.Relay(0, 1),
@@ -69,6 +68,8 @@ def _events_and_delays() -> None:
         blocks.Assert(-2, 2),
         blocks.Delay(1),
     )
+    # Apart from the rest, because a diagram with a clock does not watch for corners that no state feels.
+    _run_side_by_side(blocks.PWM(1))
 
 
 def _flows_on_boxes() -> None:
