@@ -18,6 +18,7 @@ from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, WiringError
 from ...runtime.signatures import strict
 from .jacobian import DiagramJacobian, express
+from .labels import find_by_alias, with_aliases
 from .lifting import LiftedModel
 from .operating_point import OperatingPoint
 from .snapshot import Snapshot, moment_of
@@ -129,14 +130,15 @@ class _Model:
     def _state_names(self, states: list[int], others: list[str]) -> list[str]:
         """Each state's block, and its own name or else its number; then the values that `others` hold."""
         counts: Counter[str] = Counter()
-        names = {}
+        names, numbers = {}, {}
         for state, move in self._jacobian.moves.items():
             owner = self._jacobian.rows[move].owner
             own = state_names(self._blocks.get(owner)).get(counts[owner], f"x[{counts[owner]}]")
-            names[state] = f"{owner}_{own}"
+            names[state] = f"{owner}_{own}".replace(".", "_")
+            numbers[state] = f"{owner}_x[{counts[owner]}]".replace(".", "_")
             counts[owner] += 1
-        held = [f"{owner}_held[{i}]" for i, owner in enumerate(others)]
-        return [name.replace(".", "_") for name in [*(names[state] for state in states), *held]]
+        held = [f"{owner}_held[{i}]".replace(".", "_") for i, owner in enumerate(others)]
+        return with_aliases([names[state] for state in states], [numbers[state] for state in states]) + held
 
 
 def _labels(snapshot: Snapshot, signals: list[str], what: str) -> list[str]:
@@ -151,10 +153,9 @@ def _labels(snapshot: Snapshot, signals: list[str], what: str) -> list[str]:
         names = [own.get(whole[i]) for i in wanted.elements(len(whole))]
         named += [(f"{path}.{name}", 1) for name in names] if width > 1 and all(names) else [(signal, width)]
     labels = [label for label, _ in named]
+    spelt = labels_for([(s, len(snapshot.plan.layout.signal(PortName(s)))) for s in signals], what)
     # An output and a state may share a name. The spellings that the user gave then keep them apart.
-    if len(set(labels)) < len(labels):
-        named = [(signal, len(snapshot.plan.layout.signal(PortName(signal)))) for signal in signals]
-    return labels_for(named, what)
+    return spelt if len(set(labels)) < len(labels) else with_aliases(labels_for(named, what), spelt)
 
 
 @strict
@@ -228,7 +229,7 @@ def linearize(
     loops = [(extra, arriving[index]) for extra, index in pairs if index in cut and arriving[index] in read]
     whole, states = model.matrix(snapshot.delays if order is None else {}, loops)
     n = len(states)
-    return control.StateSpace(
+    system = control.StateSpace(
         *(whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:], model.period),
         inputs=_labels(snapshot, sources, "inputs"),
         outputs=_labels(snapshot, targets, "outputs"),
@@ -236,6 +237,7 @@ def linearize(
         name=diagram.name.replace(".", "_"),
         remove_useless_states=False,
     )
+    return find_by_alias(system)
 
 
 @strict
