@@ -9,6 +9,7 @@ import platform
 from importlib.metadata import version
 
 import flows
+import logs
 import programs
 import sampled
 import scaling
@@ -23,6 +24,7 @@ WORKLOADS = {
     "chain": scaling.chain,
     "sparse": scaling.sparse,
     "long_run": scaling.long_run,
+    "csv": logs.csv,
     "startup": startup.startup,
 }
 

@@ -11,7 +11,7 @@ Link = tuple[Node, Inlet]
 Neighbours = dict[Node, list[Node]]
 
 
-def orient(nodes: list[Node]) -> list[Node]:
+def _orient(nodes: list[Node]) -> list[Node]:
     """Mark the wires that close loops, and flip the blocks on the way back. Returns the order of flow."""
     number_loops(nodes)
     for node in estimation_path(nodes):
@@ -25,12 +25,19 @@ def orient(nodes: list[Node]) -> list[Node]:
     return order
 
 
+def reading_order(nodes: list[Node]) -> list[Node]:
+    """The forward path from left to right, and then the way back in the order of flow."""
+    order = _orient(nodes)
+    _spread([node for node in order if not node.flipped], 0)
+    return sorted(order, key=lambda node: (node.flipped, node.column))
+
+
 def assign_columns(nodes: list[Node], framed: bool) -> list[Node]:
     """The nodes with their columns, and with an arrow out of each block where the forward path ends.
 
     In a frame, wires go on from the exported ports to its edge, so those have columns to themselves.
     """
-    order = orient(nodes)
+    order = _orient(nodes)
     after, readers = _neighbours(order)[1], _readers(order)
     for node in list(order):
         if node.role == "block" and node.outlets and _is_output(node, after[node], bool(readers[node])):
@@ -212,7 +219,7 @@ def _place_return_paths(order: list[Node], first: int) -> None:
         if origins[node] or previous:
             fed.add(node)
             start, least = max((s.column for s in origins[node]), default=0), goals[node] + node.height
-            node.column = max(first, min(previous, default=max(least, min(start, (start + least + 1) // 2))))
+            node.column = max(first, min(previous, default=max(least, min(start, (start + least) // 2))))
     # Measurement noise, and what only it feeds, stands next to where it enters.
     for node in reversed(flipped):
         if node not in fed:

@@ -200,7 +200,7 @@ def _junction(node: Node) -> Symbol:
         made.write(out * (x - 10), y, _picked(inlet), SMALL, -out, faint=True)
         if direction:
             side = 1 if _comes_back(inlet) else -1
-            if node.flipped and inlet.source:
+            if inlet.source and (node.flipped or inlet.source.flipped):
                 side = 1 if inlet.source.column > node.column - (not inlet.source.flipped) else -1
             made.pins[inlet] = made.pins[inlet]._replace(side=side, bend=reach[direction])
     return made

@@ -10,6 +10,7 @@ import pytest
 import safeflow as sf
 from safeflow import blocks
 from safeflow.diagrams._drawing.layout import picture_of
+from safeflow.diagrams._model.caption import Caption, caption
 
 EPS = 1e-4
 
@@ -22,6 +23,13 @@ class Ports(sf.Block):
         )
 
 
+class Estimator(Ports):
+    pass
+
+
+caption.register(Estimator, lambda _: Caption(["estimator"], estimator=True))
+
+
 def random_diagram(rng, size, depth=0):
     d = sf.Diagram("random")
     makers = [
@@ -31,6 +39,7 @@ def random_diagram(rng, size, depth=0):
         lambda: blocks.Step(),
         lambda: blocks.ZOH(0.1),
         lambda: blocks.Integrator(),
+        lambda: Estimator(2, 1),
         lambda: blocks.Saturation(-1, 1),
         lambda: Ports(rng.randint(0, 3), rng.randint(1, 3)),
         lambda: random_diagram(rng, 3, depth + 1) if depth < 2 else blocks.Delay(1),
@@ -212,3 +221,18 @@ def test_an_expanded_subsystem_has_its_blocks_inside_a_frame():
     assert_clean(picture)
     held = overlaps(boxes(marks(picture, "block", "circle")), boxes(marks(picture, "frame")))
     assert held.sum() == len(cascade().blocks) == len(held) - 1
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_chain_of_thirty_blocks_is_wrapped_to_fit_a_slide(closed):
+    d = sf.Diagram()
+    stages = [d.add(f"lag{i}", ct.tf(1, [1, 1])) for i in range(28)]
+    d.chain(d.add("ref", blocks.Step()), d.add("err", blocks.Sum("+-")), *stages, *["err.u2"] * closed)
+    picture = picture_of(d, False, 500)
+    assert_clean(picture)
+    assert_connected(picture, d)
+    left, top, right, bottom = picture.bounds()
+    assert right - left < 1000 and 1 < (right - left) / (bottom - top) < 4
+    places = [(where(picture, f"lag{i}").y, where(picture, f"lag{i}").x) for i in range(28)]
+    assert places == sorted(places)
+    assert crossings(picture) == 0
