@@ -74,9 +74,8 @@ def series(
         )
     _refuse_totals(sheet, [i for i in range(sheet.width) if i != clock and i not in chosen])
     if clock is None:
-        return evenly_spaced(np.arange(sheet.size), 0.0, period or 1.0), np.column_stack(
-            sheet.numbers(chosen)
-        )
+        assert period
+        return evenly_spaced(np.arange(sheet.size), 0.0, period), np.column_stack(sheet.numbers(chosen))
     counted = sheet.kind(clock) in ("number", "text")
     values = sheet.numbers([clock, *chosen] if counted else chosen)
     counts = values.pop(0) if counted else np.arange(sheet.size)

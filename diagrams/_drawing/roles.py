@@ -8,6 +8,9 @@ import numpy as np
 
 from .graph import Node
 
+# A plant may be made of several blocks. This many bounds the search in a very large loop.
+_LARGEST_PLANT = 100
+
 
 def number_loops(nodes: list[Node]) -> None:
     """Set each node's `loop` to the number of its strongly connected component."""
@@ -70,11 +73,11 @@ def estimation_path(nodes: list[Node]) -> set[Node]:
 
 
 def _is_observer(node: Node) -> bool:
-    for plant in _upstream(node, set()):
+    read = _upstream(node, set())
+    for plant in read:
         if plant.dynamic and plant is not node and _could_estimate(node, plant):
-            inputs = [_chain(source) - {plant, node} for source in _within(plant)]
-            read = _upstream(node, set().union(*inputs))
-            if plant in read and any(inputs) and all(read & chain for chain in inputs if chain):
+            shared = _shared_inputs(plant, node, read)
+            if shared and plant in _upstream(node, shared):
                 return True
     return False
 
@@ -98,9 +101,16 @@ def _upstream(node: Node, ends: set[Node]) -> set[Node]:
     return found
 
 
-def _chain(node: Node) -> set[Node]:
-    """A node, and those before it that pass on the same signal: back to dynamics, or to a merge."""
-    found = {node}
-    while not node.dynamic and len(sources := _within(node)) == 1 and sources[0] not in found:
-        found.add(node := sources[0])
-    return found
+def _shared_inputs(plant: Node, observer: Node, read: set[Node]) -> set[Node]:
+    """Those of `read` that drive the plant. Empty if the observer reaches the plant in some other way too."""
+    pending, seen, shared = _within(plant), {plant}, set()
+    for node in pending:
+        if node is observer or len(seen) > _LARGEST_PLANT:
+            return set()
+        if node not in seen:
+            seen.add(node)
+            if node in read:
+                shared.add(node)
+            else:
+                pending += _within(node)
+    return shared

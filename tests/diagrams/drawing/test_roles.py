@@ -52,6 +52,19 @@ LOOPS = {
         "p",
         "o k",
     ),
+    "observer of a plant that is made of several blocks": (
+        {"r": STEP, "e": MINUS, "v": MINUS, "a": LAG, "p": LAG, "b": blocks.Gain(1), "o": OBSERVER, "k": K},
+        ["r e v a p o.u[1]", "p b v.u2", "e o.u[0]", "o k e.u2"],
+        "p",
+        "b o k",
+    ),
+    "engine and car that both read the gear": (
+        {"r": STEP, "e": MINUS, "c": blocks.Gain(1), "g": blocks.Relay(1, 2)}
+        | dict.fromkeys("ap", ct.ss(-1, [[1, 1]], 1, 0)),
+        ["r e c a.u[0] p.u[0] e.u2", "p g a.u[1]", "g p.u[1]"],
+        "p",
+        "g",
+    ),
     "LQG": (
         {"w": NOISE, "v": NOISE, "f": PLUS, "y": PLUS, "p": MASS, "k": K}
         | {"o": blocks.KalmanFilter(MASS, 1, 1, period=0.1)},
