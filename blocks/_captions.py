@@ -23,6 +23,7 @@ from ._discontinuities.piecewise_linear import DeadZone, Saturation
 from ._discontinuities.state_machine import StateMachine
 from ._discontinuities.switching import Comparator, Quantizer, Relay
 from ._discrete import ZOH, UnitDelay
+from ._extended_kalman import ExtendedKalmanFilter
 from ._fmu.block import FMU
 from ._kalman import KalmanFilter
 from ._maths import Function, Gain, Product, Sum
@@ -152,6 +153,7 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
     Function: lambda fn, **_: Caption([_call(fn, "f", "u")], passive=True),
     Gain: lambda k, **_: Caption([_numbers(k)], "gain", passive=True),
     Integrator: lambda lower, upper, **_: Caption(_limits(lower, upper), fraction=("1", "s")),
+    ExtendedKalmanFilter: lambda **_: Caption(["extended", "Kalman filter"], estimator=True),
     KalmanFilter: lambda **_: Caption(["Kalman filter"], estimator=True),
     Logic: lambda operator, **_: Caption([operator.upper()]),
     Observer: lambda **_: Caption(["Luenberger", "model + L·residual"], estimator=True),

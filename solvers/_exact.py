@@ -17,6 +17,8 @@ from ..runtime.errors import Interrupted, SolverError
 from ._direct import DirectSolver
 from ._local_minimum import lower_neighbour
 from ._nonlinear.ipopt import IpoptSession
+from ._nonlinear.shortcut import LocalSearchSession
+from ._nonlinear.sqp import SQPSession
 from ._results import Solution
 from ._solver import Limits, Session, Solver
 
@@ -25,7 +27,7 @@ class NoSolutionError(SolverError):
     """The set is not empty, yet no solution was found."""
 
 
-class ExactSession(Session):
+class ExactSession(LocalSearchSession):
     def __init__(self, solver: Any, size: int) -> None:
         super().__init__(solver, size)
         self.geometry.metric = None  # a flow's metric does not change its limit
@@ -112,7 +114,9 @@ class ExactSession(Session):
         try:
             if self._direct and (point := self._direct.solve(x)):
                 return self._from_kkt_point(point)
-            (best, solved), status = self._stationary_point(counted, x), "converged"
+            quick, status = self.by_newton_steps(SQPSession, x), "converged"
+            best, solved = (quick.x, True) if quick else self._stationary_point(counted, x)
+            calls += quick.evaluations if quick else 0
             if solved and isinstance(self.problem, Minimization):
                 best, status = self._local_minimum(counted, best)
         except KeyboardInterrupt:

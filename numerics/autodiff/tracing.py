@@ -44,11 +44,13 @@ def defined_values(function: Callable[[Array], Array], size: int) -> Iterator[tu
             yield point, value
 
 
-def trace(function: Callable[..., Any], sizes: Sequence[int], points: Sequence[tuple[Array, Array]]) -> Any:
+def trace(
+    function: Callable[..., Any], sizes: Sequence[int], points: Sequence[tuple[Array, Array]] | None
+) -> Any:
     """A function of vectors of these `sizes`, as a CasADi function of one vector: all of them end to end.
 
-    `points` holds such vectors, each with the value that the trace must have there. If the function cannot
-    be traced, the result is a sentence that says why.
+    `points` holds such vectors, each with the value that the trace must have there; a function of our own
+    needs none. If the function cannot be traced, the result is a sentence that says why.
     """
     if not has_casadi():
         return MISSING
@@ -65,6 +67,8 @@ def trace(function: Callable[..., Any], sizes: Sequence[int], points: Sequence[t
             return str(error)
         except Exception as error:
             return f"given symbols, it raised {type(error).__name__}: {error!s:.100}"
+    if points is None:
+        return traced
     if not points:
         return "it was not finite at any point where its trace could be checked"
     evaluate = Buffered(traced)

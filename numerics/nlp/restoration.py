@@ -1,7 +1,10 @@
 """Feasibility restoration: the Levenberg-Marquardt method on the sum of the squared violations."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from ...runtime.checks import Array
 from .program import Point, Program
 from .steps import Iterate
 from .subproblem import Subproblem
@@ -35,6 +38,22 @@ def restoration_step(iterate: Iterate) -> Point | None:
         if trial.defined and trial.excess @ trial.excess <= squared - 0.1 * predicted:
             return trial
     return None
+
+
+def find_feasible(program: Program, x: Array) -> Point:
+    """`restore` from `x`, the program's other guesses, and IPOPT's answer, until one of them succeeds."""
+
+    def starts() -> Iterator[Array]:
+        yield from map(program.cold_start, [x, *program.other_guesses()])
+        if (solved := program.by_ipopt(program.clip(x))[0]) is not None:
+            yield solved
+
+    found = []
+    for start in starts():
+        found.append(restore(program, program.evaluate(start)))
+        if found[-1].feasible:
+            break
+    return min(found, key=lambda point: point.excess.sum() if point.defined else np.inf)
 
 
 def restore(program: Program, point: Point, steps: int = 60) -> Point:

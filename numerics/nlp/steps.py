@@ -31,6 +31,7 @@ class Step(NamedTuple):
     predicted: float
     accepted: bool
     negligible: bool
+    stabilised: bool
 
 
 class Iterate:
@@ -41,8 +42,11 @@ class Iterate:
     ) -> None:
         self.program, self.point = program, point
         self.penalty = step.penalty if step else 0.0
-        self._past = (previous.point.x, previous.derivatives, step.multipliers) if previous and step else None
-        self._earlier_pairs = previous._pairs[1 - _MEMORY :] if previous else []
+        self._past: tuple[Array, Derivatives, Array] | None = None
+        # A step that had to be stabilised went too far for its change of gradient to measure a curvature.
+        if previous and step and not step.stabilised:
+            self._past = previous.point.x, previous.derivatives, step.multipliers
+            self._earlier_pairs = previous._pairs[1 - _MEMORY :]
 
     def after(self, step: Step) -> "Iterate":
         """The next iterate."""
@@ -95,7 +99,8 @@ class Iterate:
 
         A `safe` step is accepted only if every row that holds still does, and every other has come nearer.
         """
-        program, here, (gradient, _, jacobian) = self.program, self.point, self.derivatives
+        program, here = self.program, self.point
+        gradient, jacobian = self.derivatives.gradient, self.derivatives.jacobian
         qp, (lower, upper, right) = self.subproblem(B), self.sides(fraction)
         found = qp.solve(lower, upper, right)
         if found is None:
@@ -108,12 +113,20 @@ class Iterate:
         ceiling = (1 - fraction / 2) * here.excess if safe else np.inf
         required = here.cost + excess - (0.0 if negligible else _ARMIJO * predicted)
 
-        error, worst = np.zeros(right.size), math.inf
+        error, worst, stabilise = np.zeros(right.size), math.inf, False
         for _ in range(_MOST_CORRECTIONS if safe else 2):
             trial = program.evaluate(program.clip(here.x + d))
+            # The cost is far from its quadratic model: that is the dynamics' doing, and not the constraints'.
+            stabilise = stabilise or not (
+                negligible or trial.cost - here.cost <= gradient @ d + 0.8 * d @ B @ d
+            )
+            if stabilise:
+                other = program.stabilised(here, self.derivatives, d)
+                stabilise = bool(other and other.defined and not trial.cost < other.cost)
+                trial = other if other and stabilise else trial
             accepted = trial.cost + penalty * trial.excess.sum() <= required and trial.defined
             if accepted and (trial.excess <= ceiling).all():
-                return Step(trial, multipliers, penalty, predicted, True, bool(negligible))
+                return Step(trial, multipliers, penalty, predicted, True, bool(negligible), stabilise)
             before, worst = worst, (trial.excess - ceiling if safe else trial.excess).max(initial=0.0)
             if not 0 < worst < 0.5 * before or not trial.defined:
                 break
@@ -124,7 +137,7 @@ class Iterate:
             if found is None:
                 break
             d = found[0]
-        return Step(trial, multipliers, penalty, predicted, False, bool(negligible))
+        return Step(trial, multipliers, penalty, predicted, False, bool(negligible), stabilise)
 
     def is_nearly_stationary(self) -> bool:
         """Whether a point from which no step succeeds is a solution, up to the noise in its derivatives."""

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ...runtime.checks import Array
-from ...runtime.errors import InfeasibleError
+from ...runtime.errors import SolverError
 from ..qp.dense import QP_INFINITY, TOLERANCE, Projection
 
 
@@ -43,7 +43,7 @@ class Subproblem:
         if flag != 1 or not math.isfinite(cost):
             try:
                 d, duals = self._by_projection(f, lower, upper)
-            except InfeasibleError:
+            except SolverError:
                 return None
         return d * unit / self._roots, duals * unit * self._factors
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...numerics import matrices
 from ...numerics.autodiff.functions import Differentiable
-from ...numerics.nlp.program import tolerances
+from ...numerics.nlp.program import sizes_and_tolerances
 from ...runtime.checks import Array
 from .._standard_form import NonlinearConstraint, Region, Rows
 
@@ -111,7 +111,7 @@ class StageConstraints:
         self.groups = sorted(groups, key=lambda group: (group.equal, isinstance(group.rows, _Curved)))
         sizes = [np.tile(group.rows.sizes, len(group.stages or [0])) for group in self.groups]
         counts = [part.size for part in sizes]
-        self.tolerance = tolerances(np.concatenate([np.zeros(0), *sizes]))
+        self.sizes, self.tolerance = sizes_and_tolerances(np.concatenate([np.zeros(0), *sizes]))
         self.equal = np.repeat(np.array([group.equal for group in self.groups], bool), counts)
         self.soft = np.flatnonzero(np.repeat([group.soft for group in self.groups], counts))
         self._last = [group for group in self.groups if group.ends_plan(horizon)]

@@ -163,7 +163,9 @@ class NonlinearMPC(HorizonProblem):
             in_whole_parameter(sets[kind].each[0], signal) for kind in ("input", "state")
         )
         VI.__init__(self, self._gradient, _Plans(self, inputs, ends[-1]))
-        self._first, self._shift = np.arange(m), self._shifted
+        # The solvers' sessions go on to mend the shifted plan: see warm_start.py.
+        plan = np.arange(self._transcription.lower.size)
+        self._first, self._shift = plan[:m], np.where(plan < (N - 1) * m, plan + m, plan)
         self._multiplier_shift = slice(None)  # type: ignore[assignment]  # a flow's multipliers are held
 
     def __reduce__(self) -> tuple:
@@ -258,7 +260,7 @@ class NonlinearMPC(HorizonProblem):
         return found
 
     def _program(self, p: Any) -> PlanProgram:
-        # The shift and the solve of one tick share a program, and so a simulation of the shifted plan.
+        # F and g are asked for separately. Sharing a program, they share one simulation of the plan.
         last, key = self._latest, p.tobytes()
         if not last or last[0] != key:
             with np.errstate(all="ignore"):
@@ -269,10 +271,6 @@ class NonlinearMPC(HorizonProblem):
         if self._traced and not self._ipopt:
             self._ipopt = MultipleShooting(self._transcription, signals)
         return self._ipopt
-
-    def _shifted(self, plan: Array, p: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self._program(p).shifted(plan)
 
     def _gradient(self, x: Array, p: Array) -> Array:
         program = self._program(p)

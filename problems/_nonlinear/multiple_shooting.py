@@ -17,7 +17,7 @@ _OPTIONS = {
     "show_eval_warnings": False,
     "calc_lam_p": False,
     # By default IPOPT widens every bound by 1e-8.
-    "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0.0, "max_iter": 500},
+    "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-9, "bound_relax_factor": 0.0, "max_iter": 300},
 }
 
 

@@ -6,7 +6,15 @@ import numpy as np
 
 from ...numerics import matrices
 from ...numerics.finite_differences import UNDEFINED
-from ...numerics.nlp.program import Derivatives, Point, Program, convexified, regularised, spans, tolerances
+from ...numerics.nlp.program import (
+    Derivatives,
+    Point,
+    Program,
+    convexified,
+    regularised,
+    sizes_and_tolerances,
+    spans,
+)
 from ...runtime.checks import Array
 from ...runtime.errors import SafeflowError
 from .._geometry import Geometry
@@ -28,13 +36,13 @@ class CostProgram(Program):
         self._cost, self._gradient, self._hessian, self._geometry = cost, gradient, hessian, geometry
         self.lower, self.upper = geometry.lower, geometry.upper
         self.span = spans(self.lower, self.upper)
-        self.tolerance = tolerances(geometry.right)
+        self.sizes, self.tolerance = sizes_and_tolerances(geometry.right)
         self.equal = np.arange(geometry.right.size) < geometry.equalities
 
     def evaluate(self, x: Array) -> Point:
         rows = np.maximum(self._geometry.rows(x), -1e100)  # a row that is switched off is -inf
         if (curved := rows.size - self.equal.size) > 0:  # their number is not known until they are evaluated
-            self.tolerance = np.append(self.tolerance, tolerances(np.ones(curved)))
+            self.sizes, self.tolerance = sizes_and_tolerances(np.append(self.sizes, np.ones(curved)))
             self.equal = np.append(self.equal, np.zeros(curved, bool))
         try:
             return self._point(x, self._cost(x), rows)

@@ -12,6 +12,7 @@ from ...numerics.nlp.program import Derivatives, Point, Program, regularised, sp
 from ...runtime.checks import Array
 from .constraints import StageConstraints
 from .costs import HorizonCost, Signals
+from .feedback import PathFollower
 
 
 class Transcription:
@@ -51,6 +52,11 @@ class Transcription:
             self.rate_hessian = self.rate_rows.T @ (cost.R_rate @ self.rate_sensitivities).reshape(N * m, -1)
 
     @cached_property
+    def follower(self) -> PathFollower:
+        """It is traced only if it is needed."""
+        return PathFollower(self.system)
+
+    @cached_property
     def last_stage(self) -> "Transcription":
         """The problem of finding an input that meets the constraints of the last stage."""
         last = slice(self.inputs - self.system.inputs, self.inputs)
@@ -85,7 +91,8 @@ class SingleShooting(Program):
         self.transcription, self.signals = transcription, signals
         self.lower, self.upper, self.span = transcription.lower, transcription.upper, transcription.span
         self.equal, self.tolerance = transcription.constraints.equal, transcription.constraints.tolerance
-        self._last: tuple[bytes, Point] | None = None
+        self.sizes = transcription.constraints.sizes
+        self._last: tuple[bytes, Array, Point] | None = None
 
     def path(self, x: Array) -> Array:
         """The states and the inputs that a plan predicts."""
@@ -97,14 +104,16 @@ class SingleShooting(Program):
         return path
 
     def evaluate(self, x: Array) -> Point:
-        # A solve begins with the plan that the shift has just evaluated.
-        last, key = self._last, x.tobytes()
-        if last and last[0] == key:
-            return last[1]
-        path = self.path(x)
+        # A solve begins with the plan that the warm start has just evaluated.
+        last = self._last
+        if last and last[0] == x.tobytes() and last[1] is self.tolerance:
+            return last[2]
+        return self._point_on(self.path(x), x)
+
+    def _point_on(self, path: Array, x: Array) -> Point:
         cost, rows, quantities = self.transcription.values(path, x[self.transcription.inputs :], self.signals)
         point = self._point(x.copy(), float(cost), rows, (path, quantities))
-        self._last = key, point
+        self._last = x.tobytes(), self.tolerance, point
         return point
 
     def eased(self, x: Array) -> Array:
@@ -116,12 +125,12 @@ class SingleShooting(Program):
         x[own.inputs :] = own.root * np.nan_to_num(self.evaluate(x).excess[own.constraints.soft], posinf=0.0)
         return x
 
-    def _sensitivities(self, path: Array) -> Array:
-        """The Jacobian of each row of the path in the inputs."""
+    def _sensitivities(self, jacobians: Array) -> Array:
+        """The Jacobian of each row of the path in the inputs, from ``[A, B]`` at each stage."""
         from scipy.linalg.lapack import dtbtrs
 
         own = self.transcription
-        N, n, jacobians = own.horizon, own.system.states, own.system.step.jacobians(path[:-1])
+        N, n = own.horizon, own.system.states
         band, right = np.zeros((N * n, 2 * n)), np.zeros((own.inputs, N * n))
         band.put(own.places_of_A, -jacobians[1:, :, :n])
         right.put(own.places_of_B, jacobians[:, :, n:])
@@ -131,7 +140,8 @@ class SingleShooting(Program):
 
     def differentiate(self, point: Point) -> Derivatives:
         own, signals, (path, quantities) = self.transcription, self.signals, point.details
-        n, size, S = own.system.states, own.inputs, self._sensitivities(path)
+        local = own.system.step.jacobians(path[:-1])
+        n, size, S = own.system.states, own.inputs, self._sensitivities(local)
         parts = {
             "input": S[:-1, n:],
             "state": S[1:, :n],
@@ -155,5 +165,20 @@ class SingleShooting(Program):
             whole[:size, :size] = hessian
             jacobian = np.hstack([jacobian, np.zeros((len(jacobian), point.x.size - size))])
             jacobian[own.constraints.soft, np.arange(size, point.x.size)] = -1 / own.root
-            return Derivatives(gradient, whole, jacobian)
-        return Derivatives(gradient, hessian, jacobian)
+            return Derivatives(gradient, whole, jacobian, (S, local, hessians))
+        return Derivatives(gradient, hessian, jacobian, (S, local, hessians))
+
+    def stabilised(self, point: Point, derivatives: Derivatives, d: Array) -> Point:
+        S, jacobians, hessians = derivatives.details
+        return self.following(point.x + d, point.details[0] + S @ d[: S.shape[-1]], jacobians, hessians)
+
+    def following(self, x: Array, path: Array, jacobians: Array, hessians: Array) -> Point:
+        """The plan `x`, with its inputs replaced by those that follow `path` under feedback."""
+        own, x = self.transcription, x.copy()
+        if own.cost and own.cost.R_rate is not None:
+            hessians = hessians.copy()
+            hessians[:, own.system.states :, own.system.states :] += own.cost.R_rate
+        lower, upper = (side[: own.inputs].reshape(own.horizon, -1) for side in (self.lower, self.upper))
+        followed = own.follower.follow(self.signals.state, path, jacobians, hessians, lower, upper)
+        x[: own.inputs] = followed[:-1, own.system.states :].ravel()
+        return self._point_on(followed, self.clip(x))

@@ -36,7 +36,7 @@ class SafeGradientSession(ProgramSession, FlowSession):
         iterate = self.differentiated(self.begin(state))
         found = iterate.subproblem(self._metric(iterate)).solve(*iterate.sides(self.solver.alpha))
         if found is None:
-            raise self.no_plan(iterate)
+            raise self.no_plan(iterate.point)
         return found[0]
 
     def _coefficients(self, iterate: Iterate, h: float) -> tuple[Array, float]:

@@ -20,7 +20,7 @@ class IpoptSession(SQPSession):
             return self.program.cold_start(x)
 
     def _solve(self, state: Array, limits: Limits) -> Solution:
-        start = self.program.clip(state)
+        start = self.program.clip(self.first_plan(state))
         try:
             x, iterations = self.program.by_ipopt(start)
         except KeyboardInterrupt:

@@ -2,14 +2,17 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ...numerics.nlp.program import Point, Program
-from ...numerics.nlp.restoration import restoration_step, restore
+from ...numerics.nlp.restoration import find_feasible, restoration_step
 from ...numerics.nlp.steps import Iterate
+from ...problems import NonlinearMPC
+from ...problems._nonlinear import warm_start
 from ...problems._nonlinear.programs import program_of
+from ...problems._nonlinear.single_shooting import SingleShooting
 from ...runtime.checks import Array
 from ...runtime.errors import Interrupted, NoPlanError, SolverError
 from .._results import Solution, Trajectory
@@ -23,22 +26,54 @@ Course = Iterator[tuple[Iterate, float, str | None]]
 
 
 class ProgramSession(Session):
-    """Follows the `course` of a method until a limit is met."""
+    """Follows the `course` of a method until a limit is met.
+
+    In a controller, the state for a `NonlinearMPC` is the plan and then the memory of `warm_start`.
+    """
 
     program: Program
     evaluations = 0
+    _checked = _in_controller = False
+    _linearised: Iterate | None = None
 
     def move(self, p: Array | None) -> None:
         super().move(p)
         self.program = program_of(self.problem, self.geometry)
+        if not self._checked:
+            with np.errstate(all="ignore"):
+                self.program.check()
+            self._checked = True
 
     def nearest(self, x: Array, p: Array | None) -> Array:
         """A feasible point near `x`, if one is found. If not, the solve that follows will say so."""
         self.move(p)
         with np.errstate(all="ignore"):
-            point = restore(self.program, self.program.evaluate(self.program.cold_start(x)))
-            found = None if point.feasible else self.program.by_ipopt(self.program.clip(x))[0]
-            return (point if found is None else restore(self.program, self.program.evaluate(found))).x.copy()
+            return find_feasible(self.program, x).x.copy()
+
+    def start(self, x: Array, p: Array | None) -> Array:
+        if not isinstance(self.problem, NonlinearMPC):
+            return x.copy()
+        self._in_controller = True
+        return np.append(x, warm_start.empty_memory(self.problem._transcription))
+
+    def state(self, solution: Solution) -> Array:
+        if not isinstance(self.program, SingleShooting):
+            return solution.x.copy()
+        return np.concatenate([solution.x, warm_start.memory_of(self.program, *self._reached)])
+
+    def shifted(self, state: Array, shift: Callable[[Array], Array], shift_multipliers: object) -> Array:
+        """The state one stage later."""
+        plan, memory = state[: self.size], state[self.size :]
+        if isinstance(self.problem, NonlinearMPC):
+            memory = warm_start.shifted_memory(self.problem._transcription, memory)
+        return np.concatenate([shift(plan), memory])
+
+    def first_plan(self, state: Array) -> Array:
+        """The point from which a solve starts."""
+        x, memory = state[: self.size], state[self.size :]
+        if memory.size and isinstance(self.program, SingleShooting):
+            return warm_start.warm_start(self.program, x, memory)
+        return x
 
     def course(self, iterate: Iterate, t: float, limits: Limits) -> Course:
         """The steps of the method from this iterate, which it has reached at the time `t`."""
@@ -47,19 +82,21 @@ class ProgramSession(Session):
     def begin(self, x: Array) -> Iterate:
         """The first iterate: `x`, moved within the bounds."""
         point = self.program.evaluate(self.program.clip(x))
+        point = point if point.defined else find_feasible(self.program, x)
         if not point.defined:
-            raise SolverError(
+            raise NoPlanError(
                 f"{self.name}: the cost or a constraint is not finite at the start, x = {_text(point)}. "
                 "Give an x0 at which they are defined; for an unstable plant, shorten the horizon."
             )
-        self.evaluations = 0
+        self.evaluations, self._linearised = 0, None
         return Iterate(self.program, point)
 
     def differentiated(self, iterate: Iterate) -> Iterate:
         """The same iterate, with its derivatives computed, counted and checked."""
         if "derivatives" not in vars(iterate):
             self.evaluations += 1
-            if not math.isfinite(sum(part.sum() for part in iterate.derivatives)):
+            self._linearised = iterate
+            if not math.isfinite(sum(part.sum() for part in iterate.derivatives[:3])):
                 raise SolverError(
                     f"{self.name}: a derivative is not finite at x = {_text(iterate.point)}. Make the "
                     "functions smooth there, or add bounds that keep x away."
@@ -68,16 +105,21 @@ class ProgramSession(Session):
 
     def restored(self, iterate: Iterate) -> Iterate:
         """The step to take where the linearised constraints conflict."""
-        point = restoration_step(iterate)
-        if point is None:
-            raise self.no_plan(iterate)
-        return Iterate(self.program, point)
+        program, point = iterate.program, iterate.point
+        if better := restoration_step(iterate):
+            return Iterate(program, better)
+        if not program.forgiving(point):
+            point = find_feasible(program, point.x)
+        forgiving = program.forgiving(point)
+        if not forgiving:
+            raise self.no_plan(point)
+        return Iterate(forgiving, forgiving.evaluate(point.x))
 
-    def no_plan(self, iterate: Iterate) -> NoPlanError:
-        """The error at an iterate from which no step lessens the violation."""
+    def no_plan(self, point: Point) -> NoPlanError:
+        """The error at a point from which no step lessens the violation."""
         return NoPlanError(
             f"{self.name}: no plan was found. The search ended at a violation of "
-            f"{iterate.point.violation:.3g}, but it is local, so a plan may exist. Try another x0, or "
+            f"{point.violation:.3g}, but it is local, so a plan may exist. Try another x0, or "
             "loosen the constraints or make them soft."
         )
 
@@ -110,12 +152,15 @@ class ProgramSession(Session):
         return iterate, t, status, steps
 
     def _solve(self, state: Array, limits: Limits) -> Solution:
-        return self.conclude(*self.follow(self.begin(state), 0.0, limits))
+        return self.conclude(*self.follow(self.begin(self.first_plan(state)), 0.0, limits))
 
     def conclude(self, iterate: Iterate, t: float, status: str, steps: int) -> Solution:
         """The result of a solve."""
-        u, v, violation, residual = self._describe(iterate)
-        x = iterate.point.x.copy()
+        # A controller does not linearise once more only to report on its plan: that would double the work of
+        # a real-time iteration. Its residual is that of the last plan that it linearised.
+        known = self._linearised if self._in_controller and self._linearised else iterate
+        (u, v, _, residual), violation = self._describe(known), iterate.point.violation
+        x, self._reached = iterate.point.x.copy(), (iterate.point, known.derivatives)
         solution = Solution(x, u, v, float(t), status, violation, residual, steps, self.evaluations, 0.0)
         if status == "interrupted":
             raise Interrupted(f"{self.name} was interrupted after {steps} steps.", solution)
