@@ -14,6 +14,9 @@ from ..problems import VI, Minimization, NonlinearMPC
 from ..problems._kkt import Operator, solve_kkt
 from ..runtime.checks import Array
 from ..runtime.errors import Interrupted, SolverError
+from ._dense.arrays import Constants, suits_machine_code
+from ._dense.exact import exact_constants, exact_multipliers, solve_exactly
+from ._dense.kernel import DenseSolver
 from ._direct import DirectSolver
 from ._local_minimum import lower_neighbour
 from ._nonlinear.ipopt import IpoptSession
@@ -168,3 +171,11 @@ class Exact(Solver):
         self._take(problem, qp)
         if isinstance(problem, NonlinearMPC):
             self._session_type = IpoptSession
+
+    def _dense(self, limits: Limits) -> DenseSolver | None:
+        suits = suits_machine_code(self.problem, self._qp)
+        return DenseSolver(solve_exactly, exact_multipliers, self) if suits else None
+
+    @cached_property
+    def _dense_data(self) -> Constants | None:
+        return exact_constants(self.problem)

@@ -74,6 +74,7 @@ class Session:
         self.problem: VI = solver.problem
         self.geometry = Geometry(self.problem._region(size), solver._qp, solver._metric)
         self.name = type(solver).__name__
+        self.dense_work: dict[Any, Any] = {}
 
     def move(self, p: Array | None) -> None:
         """Set the parameter."""
@@ -109,7 +110,13 @@ class Session:
         """Solve from `state`, which is left as it is. An empty set raises `InfeasibleError`."""
         self.move(p)
         with np.errstate(all="ignore"):
+            if dense := self.dense(limits):
+                return dense.run(self, state, limits, None, lambda: self._solve(state, limits))
             return self._solve(state, limits)
+
+    def dense(self, limits: Limits) -> Any:
+        """The `DenseSolver` that may do this solve in machine code, if there is one."""
+        return self.solver._dense(limits)
 
     def _solve(self, state: Array, limits: Limits) -> Solution:
         raise NotImplementedError
@@ -208,6 +215,17 @@ class Solver(Recipe):
             raise ArgumentError(f"{name}: problem must be a problem, such as VI(F, C); got {problem!r:.80}.")
         self.problem = problem
         self._qp = checks.choice(qp, f"{name}: qp", BACK_ENDS)
+
+    def _dense(self, limits: Limits) -> Any:
+        """The `DenseSolver` that stands for this solver in machine code under these limits, if one does.
+
+        It reads ``_dense_data``, which may turn out to be None.
+        """
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Machine code's data can be megabytes, and is quickly made again.
+        return {name: value for name, value in vars(self).items() if name != "_dense_data"}
 
     def _session(self, size: int | None = None) -> Session:
         size = self.problem.size or size

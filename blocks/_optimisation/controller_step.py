@@ -7,7 +7,6 @@ be copied.
 """
 
 import contextlib
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from ...numerics.vectors import copy, matvec
 from ...problems._geometry import Geometry
 from ...problems._horizon.base import Assumptions
 from ...problems._standard_form import Region
-from ...runtime import jit
 from ...runtime.checks import Array
 from ...runtime.errors import InfeasibleError, NoPlanError, SolverError
 from ...solvers import STATUSES, ProjectedFlow
@@ -46,16 +44,16 @@ def is_busy(t: float, record: Array) -> bool:
     return just_after(t) < record[DUE]
 
 
-def _idle(record: Array) -> Array:
-    """The next record if this tick finds no new plan: the old plan, one stage older."""
-    new = record.copy()
+def make_idle(new: Array) -> Array:
+    """Turn a copy of the last record into that of a tick that finds no plan: the old plan, a stage older."""
     new[EVALUATIONS] = new[GUARANTEED] = 0.0
     if new[AGE] > 0:
         new[AGE] += 1
     return new
 
 
-def _issue(new: Array, command: Array, due: float) -> None:
+def issue(new: Array, command: Array, due: float) -> None:
+    """Make `command` the newest, to take effect at the time `due`."""
     m = command.size
     copy(new[COMMAND + m : COMMAND + 2 * m], new[COMMAND : COMMAND + m])
     copy(new[COMMAND : COMMAND + m], command)
@@ -85,10 +83,11 @@ def _picked(x: Array, index: Array) -> Array:
     return picked
 
 
-def _tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
+def tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
+    """`tick` for the safe flow on a box, for the compiled engine."""
     MT, q, E, lower, upper, strong, alpha, t_f, steps, residual, rtol, atol = p[:12]
     cold, first, shift, warm_start, speed, signals = p[12:]
-    new = _idle(record)
+    new = make_idle(record.copy())
     if is_busy(t, record):
         return new
     x, offset, report = new[COMMAND + 2 * first.size :], np.zeros(q.size), np.zeros(5)
@@ -107,19 +106,8 @@ def _tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
     if status == DIVERGED:
         raise SolverError(_DIVERGING)
     new[RESIDUAL], new[STATUS], new[EVALUATIONS], new[AGE] = report[1], status, report[3], 1.0
-    _issue(new, _picked(x, first), t + report[0] / speed if speed < np.inf else t)
+    issue(new, _picked(x, first), t + report[0] / speed if speed < np.inf else t)
     return new
-
-
-@functools.cache
-def _box_kernel() -> Any:
-    return jit.machine_code(_tick_on_box, nogil=True)
-
-
-@jit.compiled_as(_tick_on_box)
-def tick_on_box(t: float, record: Array, u: Array, p: tuple) -> Array:
-    """A tick of the safe flow on a box. It is machine code in either engine."""
-    return _box_kernel()(float(t), record, u, p)
 
 
 class Controller(NamedTuple):
@@ -151,22 +139,26 @@ class Controller(NamedTuple):
         return record[COMMAND + 2 * self.first.size : record.size - self.remembered]
 
     def shifted(self, state: Array, stages: float, p: Array | None) -> Array:
-        n, own = self.cold.size, getattr(self.session, "shifted", None)
+        n = self.cold.size
         for _ in range(int(stages)):
-            if own:  # a solver whose state holds more than a plan and its multipliers
-                state = own(state, lambda x: self.shift(x, p), lambda u: u[self.multiplier_shift])
-            else:
-                state = np.concatenate([self.shift(state[:n], p), state[n:][self.multiplier_shift]])
+            state = np.concatenate([self.shift(state[:n], p), state[n:][self.multiplier_shift]])
         return state
+
+    @property
+    def starts_inside(self) -> bool:
+        """Whether a warm start is first moved into the set, which has moved since the last tick.
+
+        The projected flow is not defined outside. Under a guarantee the plan is outside only after an
+        assumption has failed, and this is how it recovers.
+        """
+        return bool(self.assumptions) or isinstance(self.session.solver, ProjectedFlow)
 
     def start(self, state: Array, age: float, p: Array | None) -> Array:
         session, n = self.session, self.cold.size
         if self.warm_start == COLD or not age:
             return session.start(session.nearest(self.cold, p), p)
         state = self.shifted(state, age, p) if self.warm_start == SHIFT else state
-        # The projected flow is not defined outside the set, which has moved since the last tick. Under a
-        # guarantee the plan is outside only after an assumption has failed, and this is how it recovers.
-        if self.assumptions or isinstance(session.solver, ProjectedFlow):
+        if self.starts_inside:
             return np.concatenate([session.nearest(state[:n], p), state[n:]])
         return state
 
@@ -181,7 +173,7 @@ class Controller(NamedTuple):
 def tick(t: float, record: Array, u: Array, p: tuple) -> Array:
     """A tick of any solver."""
     c: Controller = p[0]
-    new, session = _idle(record), c.session
+    new, session = make_idle(record.copy()), c.session
     new[new.size - c.remembered :] = u[: c.remembered]
     if is_busy(t, record):
         return new
@@ -213,7 +205,7 @@ def tick(t: float, record: Array, u: Array, p: tuple) -> Array:
         solution.evaluations,
     )
     new[AGE] = 1.0
-    _issue(new, c.first(solution.x, parameter), t + solution.t / c.speed if c.speed < np.inf else t)
+    issue(new, c.first(solution.x, parameter), t + solution.t / c.speed if c.speed < np.inf else t)
     if c.assumptions_held(record, parameter) and not is_busy(t, new):
         new[GUARANTEED] = solution.violation <= PLAN_TOLERANCE * (1.0 + np.abs(solution.x).max())
     return new
@@ -237,7 +229,7 @@ def _fall_back(c: Controller, t: float, age: float, new: Array, p: Array | None,
         with contextlib.suppress(InfeasibleError), np.errstate(all="ignore"):
             command = inputs.nearest(command)
     new[VIOLATION], new[RESIDUAL], new[STATUS] = c.session.geometry.violation(state[:n]), 0.0, status
-    _issue(new, command, t)
+    issue(new, command, t)
     return new
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,16 @@ from ...runtime.errors import ArgumentError
 from ...solvers import Exact, SafeFlow, Solver
 from ...solvers._solver import ATOL, RTOL
 from . import controller_step
+from .dense_step import can_compile, compiled_tick
 from .warm_start import PlanRule, plan_rules
 
 _NAME = "RecedingHorizon"
 _WARM_STARTS = {"cold": controller_step.COLD, "hold": controller_step.HOLD, "shift": controller_step.SHIFT}
 # The most multiplications in a compiled tick: a second or two, since Ctrl-C cannot interrupt it.
 _MOST_WORK = 1e9
+# With more explicit steps than this, the exponential steps of the polyhedral kernel are the faster.
+_MOST_BOX_STEPS = 2000
+_TICK_SECONDS = 8e-5  # in Python, at the least
 _REPORTS = ("violation", "residual", "status", "evaluations")
 
 
@@ -56,8 +61,9 @@ class RecedingHorizon(Block):
     Parameters
     ----------
     solver : Solver
-        Any solver of an `MPC`, an `AnytimeMPC`, an `LQGame`, or another problem with a parameter. A
-        `SafeFlow` of a dense `Affine` on a `Box` can run in the compiled engine.
+        Any solver of an `MPC`, an `AnytimeMPC`, an `LQGame`, or another problem with a parameter. With a
+        dense `Affine` on a polyhedron, the flows, `Exact`, `ActiveSet` and `Safeguarded` can run in the
+        compiled engine.
     period, offset : float
         The clock.
     t_f : float or "port"
@@ -206,41 +212,52 @@ class RecedingHorizon(Block):
         recalls = bool(self._horizon and self._horizon._recalls)
         return sum(widths[port] for port in self._inputs if port != "t_f"), self._first.size * recalls
 
-    def _obstacle(self) -> str | None:
-        """Why a tick cannot be machine code, if it cannot."""
+    @cached_property
+    def _box(self) -> tuple | None:
+        """The solver's `_box_data`, if `tick_on_box` suits. It needs no QP, but has explicit steps only."""
         solver, limits = self._solver, self._limits
-        box = solver._box_data() if isinstance(solver, SafeFlow) else None
-        if not isinstance(solver, SafeFlow) or not box:
-            return "only a SafeFlow of a dense Affine on a Box compiles, with no metric or step_size"
-        if self._first.function or self._shift.function:
-            return "its first_input or shift is a function, where only positions compile"
-        if not box[5] and self._policy != "raise":
-            return "F is not strongly monotone, so the flow may need its on_infeasible policy"
-        if box[5] and limits.endless and not limits.residual:
+        if not isinstance(solver, SafeFlow) or self._first.function or self._shift.function:
             return None
-        # Machine code has explicit steps only, whose number is about the span times the fastest rate.
+        box = solver._box_data()
+        if not box or (box[5] and limits.endless and not limits.residual):
+            return box
+        # The number of steps is about the span times the fastest rate.
         assert solver.problem._affine
         resting = 40 / min(solver.problem._affine._mu, solver.alpha) if box[5] else math.inf
         span = resting if "t_f" in self._inputs and box[5] else min(limits.t_f, resting)
         steps = min(limits.steps, span * max(np.abs(box[0]).sum(axis=0).max(), solver.alpha))
-        if steps * (box[0].size + 1000) > _MOST_WORK:
-            return "its flow is too stiff or too long for explicit steps"
-        return None
+        most = _MOST_BOX_STEPS if solver._dense(limits) else _MOST_WORK / (box[0].size + 1000)
+        return box if steps <= most else None
 
-    def _tick(self, widths: Mapping[str, int], obstacle: str | None) -> tuple[Rule, int]:
-        """The rule of a tick, and the number of multipliers that the solver carries."""
+    def _obstacle(self) -> str | None:
+        """Why a tick cannot be machine code, if it cannot."""
+        if not (can_compile(self._first) and can_compile(self._shift)):
+            return "its first_input or shift is a function, where only positions compile"
+        if self._box or ((dense := self._solver._dense(self._limits)) and dense.data):
+            return None
+        return (
+            "only the flows, Exact, ActiveSet and Safeguarded compile, for a dense Affine on a "
+            "polyhedron, with no step_size or qp. Without a budget, F must be strongly monotone and "
+            "not near to singular"
+        )
+
+    def _compiled_tick(self, controller: controller_step.Controller, size: int) -> Rule:
+        """The rule of a tick for the compiled engine. `size` is that of the record."""
         solver, limits, reads = self._solver, self._limits, list(self._inputs)
+        if not (isinstance(solver, SafeFlow) and self._box):
+            return compiled_tick(solver._dense(limits), controller, size, reads)
+        first, shift = (np.array(rule.elements, float) for rule in (self._first, self._shift))
+        data = (
+            *self._box,
+            *map(float, (solver.alpha, limits.t_f, limits.steps, limits.residual, limits.rtol, limits.atol)),
+            *(self._plan, first, shift, self._warm_start, self._speed, controller.signals),
+        )
+        return Rule(controller_step.tick_on_box, reads, data, compile_seconds=12.0)
+
+    def _controller(self, widths: Mapping[str, int]) -> tuple[controller_step.Controller, int]:
+        """What a tick needs, and the number of multipliers that the solver carries."""
+        solver, limits = self._solver, self._limits
         signals, recalled = self._layout(widths)
-        if isinstance(solver, SafeFlow) and not obstacle:
-            first, shift = (np.array(rule.elements, float) for rule in (self._first, self._shift))
-            data = (
-                *(solver._box_data() or ()),
-                *map(
-                    float, (solver.alpha, limits.t_f, limits.steps, limits.residual, limits.rtol, limits.atol)
-                ),
-                *(self._plan, first, shift, self._warm_start, self._speed, signals),
-            )
-            return Rule(controller_step.tick_on_box, reads, data), 0
         session = solver._session(self._plan.size)
         probe = np.ones(signals + recalled) if solver.problem._parametric else None
         carried = session.start(self._plan, probe).size - self._plan.size
@@ -262,7 +279,7 @@ class RecedingHorizon(Block):
             self._remembered(),
             (self._horizon or HorizonProblem)._no_plan_cure,
         )
-        return Rule(controller_step.tick, reads, (controller,)), carried
+        return controller, carried
 
     def _remembered(self) -> int:
         """How many numbers of the plant's state a tick keeps for the next."""
@@ -270,7 +287,7 @@ class RecedingHorizon(Block):
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         obstacle, m, delayed = self._obstacle(), self._first.size, self._speed < math.inf
-        rule, carried = self._tick(widths, obstacle)
+        controller, carried = self._controller(widths)
         newest = "newest" if delayed else "y"
         slots = {"guaranteed": 1, "timing": 2, newest: m, "earlier": m, "plan": self._plan.size}
         extras = {"multipliers": carried, "last_state": self._remembered()}
@@ -279,6 +296,8 @@ class RecedingHorizon(Block):
         record = np.concatenate([np.zeros(controller_step.COMMAND), self._initial, self._initial, self._plan])
         record = np.append(record, np.zeros(sum(extras.values())))
         record[controller_step.DUE] = -1e300
+        compiled = None if obstacle else partial(self._compiled_tick, controller, record.size)
+        rule = Rule(controller_step.tick, list(self._inputs), (controller,), False, compiled, _TICK_SECONDS)
         outputs = [Output(ports, rule, "ticks", record)]
         if delayed:
             in_force = Rule(controller_step.in_force, ["timing", newest, "earlier"])

@@ -1,13 +1,19 @@
 """The primal active-set method for convex QPs."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ...numerics import matrices
 from ...problems import VI
 from ...runtime.checks import Array
 from ...runtime.errors import LimitError
+from .._dense.arrays import Constants, constants, suits_machine_code
+from .._dense.kernel import DenseSolver
+from .._dense.polyhedron import field_multipliers
 from .._iterative import IterativeSession, require_convex_qp
-from .._solver import Method
+from .._solver import Limits, Method
+from .dense import solve_active_set
 from .operations import OPERATIONS
 from .steps import SOLVED, UNBOUNDED, WORK_ROWS, active_set_step
 
@@ -72,3 +78,11 @@ class ActiveSet(Method):
         )
         self._damping = scales * (0.0 if definite else 1e-6)
         self._metric = diagonal + self._damping if is_diagonal else matrices.dense(M) + np.diag(self._damping)
+
+    def _dense(self, limits: Limits) -> DenseSolver | None:
+        suits = suits_machine_code(self.problem, self._qp)
+        return DenseSolver(solve_active_set, field_multipliers, self) if suits else None
+
+    @cached_property
+    def _dense_data(self) -> Constants:
+        return constants(self.problem, (), self._metric, self._damping[None])

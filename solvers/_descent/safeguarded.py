@@ -6,9 +6,12 @@ import numpy as np
 
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, Interrupted
+from .._dense.kernel import DenseSolver
+from .._dense.polyhedron import residual_multipliers
 from .._iterative import require_convex_qp
 from .._results import Solution, Trajectory
 from .._solver import Limits, Method, Session, Solver
+from .dense import safeguarded
 from .operations import OPERATIONS
 from .steps import WORK_ROWS, safeguard
 
@@ -109,3 +112,11 @@ class Safeguarded(Method):
         require_convex_qp(solver.problem, "Safeguarded")
         self.solver, self._counts_iterations = solver, solver._counts_iterations
         self._session_type = _CarryingSession if solver._session_type.carries else SafeguardedSession
+
+    def _dense(self, limits: Limits) -> DenseSolver | None:
+        # Two safeguards would share one incumbent in machine code.
+        inner = None if isinstance(self.solver, Safeguarded) else self.solver._dense(limits)
+        if not inner:
+            return None
+        multipliers = inner.multipliers if self._session_type.carries else residual_multipliers
+        return inner._replace(solve=safeguarded(inner.solve), multipliers=multipliers)

@@ -18,11 +18,14 @@ from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import InfeasibleError, Interrupted, SolverError
 from ...runtime.signatures import strict
-from .._exact import ExactSession, NoSolutionError
+from .._dense.arrays import suits_machine_code
+from .._dense.kernel import DenseSolver
+from .._exact import Exact, ExactSession, NoSolutionError
 from .._results import STATUSES, Solution, Trajectory
 from .._solver import Limits, Method, Progress, Session
 from . import integration as st
 from .implicit import LARGEST_IMPLICIT, ImplicitSteps
+from .integration import Function
 
 NO_TIMES, NO_OUTPUTS = np.zeros(0), np.zeros((0, 0))
 
@@ -210,15 +213,13 @@ class FlowSession(Session):
     def _exact(self) -> ExactSession:
         return ExactSession(self.solver, self.size)
 
-    def _has_known_limit(self) -> bool:
-        """Whether the flow is sure to reach the one solution, so that the exact solver can stand in."""
-        affine = self.problem._affine
-        plain = not (self.carries or self.solver._step_size or self.geometry.region.curves)
-        return bool(plain and affine and affine._mu > 0)
+    def dense(self, limits: Limits) -> DenseSolver | None:
+        # The start must be checked before the exact solver stands in, so `_solve` sees to that case.
+        return None if limits.endless and not limits.residual else self.solver._dense(limits)
 
     def _solve(self, state: Array, limits: Limits) -> Solution:
         state = self.enter(state)
-        if limits.endless and not limits.residual and self._has_known_limit():
+        if limits.endless and not limits.residual and self.solver._has_known_limit():
             with contextlib.suppress(NoSolutionError):
                 return self._exact.solve(state, self.geometry.p, limits)
         state, run, status = self._run(state, limits, NO_TIMES, NO_OUTPUTS)
@@ -232,8 +233,14 @@ class FlowSession(Session):
         return self.solution(state, run[st.T], status, run[st.STEPS], run[st.EVALUATIONS], correction)
 
     def trace(self, state: Array, times: Array, limits: Limits) -> Trajectory:
+        limits = limits._replace(t_f=float(times[-1]))
+        if dense := self.dense(limits):
+            return dense.run(self, state, limits, times, lambda: self._trace(state, times, limits))
+        return self._trace(state, times, limits)
+
+    def _trace(self, state: Array, times: Array, limits: Limits) -> Trajectory:
         outputs = np.empty((times.size, state.size))
-        _, run, status = self._run(self.enter(state), limits._replace(t_f=float(times[-1])), times, outputs)
+        _, run, status = self._run(self.enter(state), limits, times, outputs)
         count = int(run[st.RECORDED])
         times, outputs = times[:count], outputs[:count]
         correction = max(float(run[st.CORRECTION]), self.correct_all(times, outputs))
@@ -249,11 +256,30 @@ class FlowSolver(Method):
     """A solver that is a differential equation."""
 
     _step_size = 0.0
+    _dense_functions: tuple[Function, Function]
+    """The `solve` and the `multipliers` of a `DenseSolver`."""
 
     def _take_flow(self, problem: VI, step_size: float | None, qp: str) -> None:
         self._take(problem, qp)
         if step_size is not None:
             self._step_size = checks.positive(step_size, f"{type(self).__name__}: step_size")
+
+    def _has_known_limit(self) -> bool:
+        """Whether the flow is sure to reach the one solution, so that the exact solver can stand in."""
+        affine, region = self.problem._affine, self.problem._known_region
+        plain = region and not (self._session_type.carries or self._step_size or region.curves)
+        return bool(plain and affine and affine._mu > 0)
+
+    @cached_property
+    def _limit(self) -> Exact:
+        return Exact(self.problem, qp=self._qp)
+
+    def _dense(self, limits: Limits) -> DenseSolver | None:
+        if self._step_size or not suits_machine_code(self.problem, self._qp):
+            return None
+        if limits.endless and not limits.residual:
+            return self._limit._dense(limits) if self._has_known_limit() else None
+        return DenseSolver(*self._dense_functions, self, is_flow=True)
 
     @strict
     def field(

@@ -3,12 +3,17 @@
 Neither is ever projected back into the set: its violation is what users study.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from ...problems import VI
 from ...runtime import checks
 from ...runtime.checks import Array
+from .._dense.arrays import Constants, constants
+from .._dense.polyhedron import carried_multipliers
 from .base import FlowSession, FlowSolver
+from .dense import solve_with_multipliers
 
 
 class MultiplierSession(FlowSession):
@@ -88,6 +93,7 @@ class RecursiveFlow(FlowSolver):
     """
 
     _session_type = RecursiveSession
+    _dense_functions = solve_with_multipliers, carried_multipliers
 
     def __init__(
         self,
@@ -103,6 +109,10 @@ class RecursiveFlow(FlowSolver):
         self.alpha = checks.positive(alpha, "RecursiveFlow: alpha")
         self.sigma = checks.positive(sigma, "RecursiveFlow: sigma")
         self.tau = checks.positive(tau, "RecursiveFlow: tau")
+
+    @cached_property
+    def _dense_data(self) -> Constants:
+        return constants(self.problem, (self.alpha, self.sigma, self.tau))
 
 
 class PrimalDualFlow(FlowSolver):
@@ -128,6 +138,11 @@ class PrimalDualFlow(FlowSolver):
     """
 
     _session_type = PrimalDualSession
+    _dense_functions = solve_with_multipliers, carried_multipliers
 
     def __init__(self, problem: VI, *, step_size: float | None = None, qp: str = "auto") -> None:
         self._take_flow(problem, step_size, qp)
+
+    @cached_property
+    def _dense_data(self) -> Constants:
+        return constants(self.problem, (1.0, 0.0, 0.0))

@@ -1,16 +1,18 @@
 """The projected monotone flow, integrated with event location at each new active constraint."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ...numerics.ode import runge_kutta
 from ...problems import VI
 from ...runtime.checks import Array
 from ...runtime.errors import InfeasibleError
+from .._dense.arrays import Constants, constants
 from .base import FlowSolver
+from .dense import RELEASED, TOUCHING, held_multipliers, solve_projected
 from .safe import FeasibleSession
 
-# A constraint is active within this distance of its face, relative to the size of x.
-_TOUCHING = 1e-9
 _FRACTIONS: list[float] = np.linspace(0, 1, 17).tolist()
 
 
@@ -32,14 +34,14 @@ class ProjectedSession(FeasibleSession):
                 "enters the set from outside."
             )
         self.guarded = not self.solver._step_size
-        self.held, self.gain = self._active(x, _TOUCHING), 1.0
+        self.held, self.gain = self._active(x, TOUCHING), 1.0
         return x
 
     def _active(self, x: Array, within: float | Array) -> np.ndarray:
         return self.geometry.clearances(x) <= within
 
     def velocity(self, state: Array) -> Array:
-        return self.geometry.tangent(state, self.F(state), 1.0, held=self._active(state, _TOUCHING))
+        return self.geometry.tangent(state, self.F(state), 1.0, held=self._active(state, TOUCHING))
 
     def trial_velocity(self, state: Array) -> Array:
         return self.response(state, self.trial_operator(state))
@@ -49,7 +51,7 @@ class ProjectedSession(FeasibleSession):
         return self.geometry.tangent(state, F, self.gain, held=self.held) if self.guarded else -F
 
     def multipliers(self, state: Array, F: Array) -> tuple[Array, Array]:
-        return self.geometry.multipliers(state, F, held=self._active(state, 1e-6))
+        return self.geometry.multipliers(state, F, held=self._active(state, RELEASED))
 
     def reach(self, stepper: runge_kutta.Stepper, h: float) -> tuple[float, bool]:
         point, fraction = stepper.end.copy(), 1.0
@@ -68,7 +70,7 @@ class ProjectedSession(FeasibleSession):
                 fraction = brentq(worst, low, fraction, xtol=1e-15, disp=False)
         runge_kutta.interpolate(stepper, fraction, point)
         # A face that is held is let go only once the flow is clear of it by more than a step's error.
-        held = self._active(point, np.where(self.held, 1e-6, _TOUCHING))
+        held = self._active(point, np.where(self.held, RELEASED, TOUCHING))
         changed = bool(crossed or (held != self.held).any())
         self.held = held
         if (self.gain * h > 1.0 and not self.implicit) or self.gain * h < 0.05:
@@ -110,6 +112,11 @@ class ProjectedFlow(FlowSolver):
     """
 
     _session_type = ProjectedSession
+    _dense_functions = solve_projected, held_multipliers
 
     def __init__(self, problem: VI, *, step_size: float | None = None, qp: str = "auto") -> None:
         self._take_flow(problem, step_size, qp)
+
+    @cached_property
+    def _dense_data(self) -> Constants:
+        return constants(self.problem)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,14 @@ from ...problems._sets import is_asymmetric
 from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, SolverError
+from .._dense.arrays import Constants, constants
+from .._dense.polyhedron import field_multipliers
 from .._results import Solution
 from .._solver import Limits, Session
 from . import box_flow
 from . import integration as st
 from .base import FlowSession, FlowSolver
+from .dense import solve_safe
 
 
 class FeasibleSession(FlowSession):
@@ -115,6 +119,9 @@ class PolyhedralSession(SafeSession):
 class KernelSession(SafeSession):
     """The safe flow of a dense affine problem on intervals and simplices, with its steps in machine code."""
 
+    def dense(self, limits: Limits) -> None:
+        """No QP is needed here, and `box_flow` compiles faster."""
+
     def enter(self, state: Array) -> Array:
         region = self.geometry.region
         if region.is_box and not np.count_nonzero((state < region.lower) | (state > region.upper)):
@@ -207,6 +214,7 @@ class SafeFlow(FlowSolver):
     """
 
     _session_type = SafeSession
+    _dense_functions = solve_safe, field_multipliers
 
     def __init__(
         self,
@@ -239,6 +247,10 @@ class SafeFlow(FlowSolver):
         if self._metric is not None and size not in (None, len(self._metric)):
             raise ArgumentError(f"SafeFlow: metric is for {len(self._metric)} unknowns, but x0 has {size}.")
         return super()._session(size)
+
+    @cached_property
+    def _dense_data(self) -> Constants:
+        return constants(self.problem, (self.alpha,), self._metric)
 
     def _box_data(self) -> tuple[Array, Array, Array, Array, Array, bool] | None:
         """(M', q, E, lower, upper, strongly monotone) if `solve_on_box` can stand for this solver."""

@@ -238,8 +238,8 @@ def test_a_stiff_flow_gets_implicit_steps():
 
 
 def test_a_controller_that_cannot_compile_says_why():
-    with pytest.raises(sf.CompileError, match=r"c cannot be compiled: only a SafeFlow"):
-        closed(RecedingHorizon(solvers.Exact(BOUNDED), period=0.5)).simulate(1, engine="compiled")
+    with pytest.raises(sf.CompileError, match=r"c cannot be compiled: only the flows.*qp"):
+        closed(RecedingHorizon(solvers.Exact(BOUNDED, qp="daqp"), period=0.5)).simulate(1, engine="compiled")
 
 
 OWN = solvers.SafeFlow(VI(Affine(np.eye(4), 0, E=np.ones((4, 1))), Box(0, 1)))
