@@ -1,7 +1,8 @@
 """The block library."""
 
 from . import _captions, _inputs  # noqa: F401  (they register what drawings show, and what inputs= takes)
-from ._continuous import ODE, Delay, Integrator
+from ._continuous import ODE, Integrator
+from ._delays import Delay, VariableDelay
 from ._discontinuities.backlash import Backlash
 from ._discontinuities.contact import Friction, HardStop
 from ._discontinuities.logic import Logic
@@ -85,4 +86,5 @@ __all__ = [
     "Table",
     "TriggeredSample",
     "UnitDelay",
+    "VariableDelay",
 ]

@@ -16,12 +16,14 @@ from ..diagrams._model.caption import (
     quotient,
     stated_feedthrough,
 )
-from ._continuous import ODE, Delay, Integrator
+from ._continuous import ODE, Integrator
+from ._delays import Delay, VariableDelay
 from ._discontinuities.contact import Friction, HardStop
 from ._discontinuities.logic import Logic
 from ._discontinuities.piecewise_linear import DeadZone, Saturation
+from ._discontinuities.pwm import PWM
 from ._discontinuities.state_machine import StateMachine
-from ._discontinuities.switching import Comparator, Quantizer, Relay
+from ._discontinuities.switching import Comparator, Quantizer, Relay, Sign
 from ._discrete import ZOH, UnitDelay
 from ._extended_kalman import ExtendedKalmanFilter
 from ._fmu.block import FMU
@@ -118,6 +120,10 @@ def _state_machine(states: Any, **_: Any) -> Caption:
     return Caption(["state machine", shown], summary=f"StateMachine: {shown}")
 
 
+def _delay(time: Any, **_: Any) -> Caption:
+    return Caption([f"u(t − {_call(time, 'τ', 't') if callable(time) else _numbers(time)})"], passive=True)
+
+
 def _product(signs: str) -> Caption:
     terms = (f"{'×' if sign == '*' else '÷'} u{i}" for i, sign in enumerate(signs, 1))
     return Caption(["×" if "/" not in signs else f"1 {' '.join(terms)}".removeprefix("1 × ")])
@@ -146,12 +152,14 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
     ),
     Constant: lambda value, **_: Caption([_numbers(value)]),
     DeadZone: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_GAP, passive=True),
-    Delay: lambda time, **_: Caption([f"u(t − {_numbers(time)})"], passive=True),
+    Delay: _delay,
     Derivative: lambda time_constant, **_: Caption(fraction=("s", f"{_numbers(time_constant)}s + 1")),
     Flow: _solver,
     FMU: lambda path, **_: Caption(["FMU", Path(path).name]),
+    Friction: lambda mass, coulomb, **_: Caption([f"mass {_numbers(mass)}", f"friction {_numbers(coulomb)}"]),
     Function: lambda fn, **_: Caption([_call(fn, "f", "u")], passive=True),
     Gain: lambda k, **_: Caption([_numbers(k)], "gain", passive=True),
+    HardStop: lambda mass, lower, upper, **_: Caption([f"mass {_numbers(mass)}", *_limits(lower, upper)]),
     Integrator: lambda lower, upper, **_: Caption(_limits(lower, upper), fraction=("1", "s")),
     ExtendedKalmanFilter: lambda **_: Caption(["extended", "Kalman filter"], estimator=True),
     KalmanFilter: lambda **_: Caption(["Kalman filter"], estimator=True),
@@ -161,17 +169,20 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
     ODE: lambda f, **_: Caption([f"ẋ = {_call(f, 'f', 't, x, u')}"]),
     Product: _product,
     Pulse: lambda period, **_: Caption([f"period {_numbers(period)}"], icon=_PULSES),
+    PWM: lambda period, **_: Caption([f"PWM, period {_numbers(period)}"], icon=_PULSES),
     Quantizer: lambda step, **_: Caption([f"step {_numbers(step)}"], icon=_STAIRS, passive=True),
     Ramp: lambda slope, **_: Caption([f"slope {_numbers(slope)}"], icon=_RAMP),
     RecedingHorizon: _solver,
     Relay: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_HYSTERESIS),
     Saturation: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_CLIP, passive=True),
+    Sign: lambda: Caption(["sign"], icon=[(0, 0), (0.5, 0), (0.5, 1), (1, 1)], passive=True),
     Sine: lambda omega, **_: Caption([f"ω = {_numbers(omega)}"], icon=_WAVE),
     Source: lambda fn, **_: Caption([_call(fn, "f", "t")]),
     StateMachine: _state_machine,
     Step: _step,
     Sum: lambda signs, **_: Caption(["Σ"], "sum", signs=signs),
     UnitDelay: lambda samples, **_: Caption([f"z⁻{str(samples).translate(_RAISED)}"], passive=True),
+    VariableDelay: lambda **_: Caption(["u(t − delay)"], passive=True),
     ZOH: lambda **_: Caption(["ZOH"], passive=True),
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..diagrams._model.block import Block, Event
-from ..diagrams._model.equations import Equations, Guard, Linear, Output, Rule, TransportDelay
+from ..diagrams._model.equations import Equations, Guard, Linear, Output, Rule
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
@@ -172,33 +172,3 @@ class ODE(Block):
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         return self._user_equations(widths, None, self._f, None)
-
-
-class Delay(Block):
-    """A true delay: ``y(t) = u(t - time)``, and `initial` until `time` has passed since the start.
-
-    Jumps come out as jumps, at the exact time. A delay has no feedthrough, so it may close a loop. Steps are
-    no longer than `time`, and only that much of the past is kept.
-
-    Parameters
-    ----------
-    time : float
-        The delay. With 0 the block is a wire.
-    initial : array_like
-        The input before the start.
-
-    Examples
-    --------
-    >>> Delay(0.5, initial=1.0)
-    Delay(time=0.5, initial=1.0)
-    """
-
-    def __init__(self, time: float, *, initial: ArrayLike = 0.0) -> None:
-        self._time = checks.positive(time, "Delay: time", zero=True)
-        (self._initial,) = elementwise("Delay", initial=initial)
-        super().__init__(**like(self._initial))
-
-    def _equations(self, widths: Mapping[str, int]) -> Equations:
-        if not self._time:
-            return Equations([Output("y", Linear({"u": 1.0}))])
-        return Equations(delay=TransportDelay("y", "u", self._time, np.resize(self._initial, widths["y"])))

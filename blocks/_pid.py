@@ -1,25 +1,39 @@
 """The PID controller, and its derivative part alone."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..diagrams._model.block import Block, make_clock
-from ..diagrams._model.equations import Equations, Linear, Output
+from ..diagrams._model.equations import Equations, Linear, Output, Rule
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
 from ._arguments import elementwise, like, limits, positives, spread, width_of
 from ._discontinuities.piecewise_linear import clipped, corners
+from ._discontinuities.switching import comparison
 
 # The share of the present sample in each rule's approximation of an integral.
 _METHODS = {"backward": 1.0, "tustin": 0.5, "forward": 0.0}
+_ANTI_WINDUP = ("back-calculation", "clamping")
 
 
 def _is_steady(start: Any, name: str) -> bool:
     return isinstance(start, str) and bool(checks.choice(start, name, ["steady"]))
+
+
+def _clamped(t: float, x: Array, u: Array, p: tuple) -> Array:
+    """The growth of the integral that clamping takes away. ``u`` is the growth, then each limit's mode."""
+    sides = p[0]
+    blocked = np.zeros(u.size // (1 + sides.size))
+    for k in range(sides.size):
+        for i in range(blocked.size):
+            if sides[k] * u[i] > 0.0:
+                blocked[i] += u[(1 + k) * blocked.size + i] * u[i]
+    return blocked
 
 
 class Derivative(Block):
@@ -60,6 +74,9 @@ class PID(Block):
         y = min(max(v, lower), upper)
         i' = ki e + (y - v) / tracking_time
 
+    That is back-calculation. With ``anti_windup="clamping"``, ``i' = 0`` while ``v`` is beyond a limit and
+    ``ki e`` would drive it further, and ``i' = ki e`` otherwise. ``v`` may then slide along the limit.
+
     With ``weights=(b, c)`` the inputs are ``reference`` and ``measurement``. The three terms then act on
     ``b reference - measurement``, ``reference - measurement`` and ``c reference - measurement``.
     The second output, ``integral``, is ``i``, which shows windup.
@@ -91,6 +108,8 @@ class PID(Block):
     measured_rate : bool
         Adds the input ``rate``, for the measurement's rate of change, as from a tachometer or an observer.
         The derivative term is then ``-kd rate``, with no filter.
+    anti_windup : {"back-calculation", "clamping"}
+        What keeps the integral from winding up at a limit. Clamping has no `tracking_time`.
 
     Examples
     --------
@@ -117,6 +136,7 @@ class PID(Block):
         x0: ArrayLike = 0.0,
         filter_x0: ArrayLike | str = 0.0,
         measured_rate: bool = False,
+        anti_windup: str = "back-calculation",
     ) -> None:
         clock = None if period is None else make_clock("PID", period, offset)
         self._period = clock.period if clock else 0.0
@@ -135,7 +155,10 @@ class PID(Block):
         if measured_rate and filter_time is not None:
             raise ArgumentError("PID: with measured_rate=True there is no filter. Leave filter_time out.")
         self._lag = self._filter(None if filter_time is None else lag)
-        self._unwinding = self._anti_windup(None if tracking_time is None else unwinding)
+        self._clamps = checks.choice(anti_windup, "PID: anti_windup", _ANTI_WINDUP) == "clamping"
+        if self._clamps and tracking_time is not None:
+            raise ArgumentError('PID: anti_windup="clamping" has no tracking_time. Leave it out.')
+        self._unwinding = self._anti_windup(None if tracking_time is None and not self._clamps else unwinding)
         # The weight of each input in the proportional, integral and derivative terms.
         self._weights = {"u": (1.0, 1.0, 1.0)}
         if weights is not None:
@@ -198,6 +221,25 @@ class PID(Block):
             rate = winds / positives(time, "PID: tracking_time")
         return np.minimum(rate, 1 / self._period) if self._period else rate
 
+    def _add_clamping(self, equations: Equations, ki: Array, low: Array, high: Array) -> None:
+        """Add a comparator for each limit, and the signal "blocked", which cancels the integral's growth."""
+        when: Any = "ticks" if self._clock else "always"
+        outputs = [
+            Output("growth", Linear({port: a * ki for port, (_, a, _) in self._weights.items()}), when)
+        ]
+        sides = {}
+        for name, side, limit in (("lower", -1.0, low), ("upper", 1.0, high)):
+            if np.isfinite(limit).any():
+                # Guards must stay finite, so an element with no limit gets one that is out of reach.
+                mode, guard = comparison(name, ["v"], ">" if side > 0 else "<", limit.clip(-1e300, 1e300))
+                sides[name] = side
+                outputs.append(replace(mode, when="ticks") if self._clock else mode)
+                if not self._clock:
+                    equations.guards = [*equations.guards, replace(guard, name=name)]
+        blocked = Rule(_clamped, ["growth", *sides], (np.array(list(sides.values())),))
+        equations.outputs = [*equations.outputs, *outputs, Output("blocked", blocked, when)]
+        equations.hidden = dict.fromkeys(["v", "growth", "blocked", *sides], ki.size)
+
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         n = widths["y"]
         kp, ki, kd, i0, f0, lag, unwinding = spread(
@@ -224,8 +266,12 @@ class PID(Block):
         if np.isfinite(self._bounds).any():
             limited = Output("y", clipped("v", n, *self._bounds), when, np.clip(i0, *self._bounds))
             equations.outputs, equations.hidden = [Output("v", demand, when), limited], {"v": n}
-            equations.guards = corners("v", n, *self._bounds)
-            rates |= {"y": to_integral * unwinding, "v": -to_integral * unwinding}
+            if self._clamps:
+                self._add_clamping(equations, *spread(n, ki, *self._bounds))
+                rates |= {"blocked": -to_integral}
+            else:
+                equations.guards = corners("v", n, *self._bounds)
+                rates |= {"y": to_integral * unwinding, "v": -to_integral * unwinding}
         term = Linear({port: a * self._lead * ki for port, (_, a, _) in self._weights.items()}, to_integral.T)
         equations.outputs = [*equations.outputs, Output("integral", term, when, i0)]
         start = to_integral @ i0 + to_filter @ f0

@@ -20,9 +20,11 @@ from ..runtime.errors import (
     warn,
 )
 from ..runtime.garbage import collecting_rarely
+from ..runtime.interrupts import deferred_interrupt
 from ..runtime.signatures import strict
 from ._engines.driver import Driver
 from ._engines.settings import Settings
+from ._engines.sliding import is_paused, review, with_slide_events
 from ._engines.state_transfer import transfer_state
 from ._model.block import Block, as_source
 from ._model.equations import Equations
@@ -100,6 +102,7 @@ class Simulation:
         self._t = self._settings.t_start
         self._status = "finished"
         self._earlier_events: list[Occurrence] = []
+        self._varied: frozenset[int] = frozenset()  # the signals that an earlier plan did not hold
         self._driver = self._new_driver(self._diagram, {})
         self._closed = False
         _warn_of_shared_seeds(self._driver.plan.netlist)
@@ -153,6 +156,7 @@ class Simulation:
             for path, equations in self._driver.plan.equations.items():
                 if equations.span_warning and (warning := equations.span_warning(self._t, t_end)):
                     warn(f"{path} {warning}")
+            _warn_of_late_clocks(self._driver.plan.equations, self._t)
         try:
             with collecting_rarely():
                 self._driver.prepare(target)
@@ -160,7 +164,7 @@ class Simulation:
             raise self._interruption() from None
         self._status = "failed"
         try:
-            self._status = self._driver.run()
+            self._status = self._run()
         except KeyboardInterrupt:
             raise self._interruption() from None
         except (SimulationError, LimitError) as error:
@@ -170,6 +174,23 @@ class Simulation:
             self._t = target if self._status == "finished" else float(self._driver.arrays.registers.now)
         if self._status == "interrupted":
             raise self._interruption()
+
+    def _run(self) -> str:
+        """`Driver.run`, through the pauses at which a switch may begin or cease to slide."""
+        interrupts: list[None] = []
+        while (status := self._driver.run()) == "stopped" and is_paused(self._driver):
+            with deferred_interrupt(lambda: interrupts.append(None)), collecting_rarely():
+                if (new := review(self._driver)) is not self._driver:
+                    self._adopt(new)
+            if interrupts:
+                return "interrupted"
+        return status
+
+    def _adopt(self, new: Driver) -> None:
+        """Go on with a driver that has taken over the state of the present one."""
+        self._earlier_events = with_slide_events(self._events(), self._driver, new, Occurrence)
+        self._varied |= self._driver.plan.varying
+        self._driver = new
 
     def _interruption(self) -> Interrupted:
         t = self._driver.arrays.registers.now
@@ -269,7 +290,8 @@ class Simulation:
             new.arrays.interpreter.memory[new.plan.layout.ports[name]] = old.arrays.interpreter.memory[
                 old.plan.layout.ports[name]
             ]
-        self._earlier_events, self._diagram, self._driver = self._events(), diagram, new
+        self._adopt(new)
+        self._diagram = diagram
 
     def copy(self) -> "Simulation":
         """An independent simulation at the same time and state, with the same result so far."""
@@ -321,7 +343,7 @@ class Simulation:
             values=rows if share else rows.copy(),
             signals=signals | _other_names(plan.netlist, signals),
             ports=list(driver.recorded),
-            held=[index not in plan.varying for index in driver.columns],
+            held=[index not in plan.varying and index not in self._varied for index in driver.columns],
             events=self._events(),
             status=status,
             engine=driver.engine,
@@ -362,6 +384,20 @@ def _source_of(name: str, value: Any) -> Block | None:
         return as_source(value)
     except ArgumentError as error:
         raise ArgumentError(f"cannot use the value of the input {name}. {error}") from None
+
+
+def _warn_of_late_clocks(equations: Mapping[str, Equations], t_start: float) -> None:
+    idle = [
+        path
+        for path, e in equations.items()
+        if e.clock and t_start < 0 and t_start <= e.clock.offset - e.clock.period
+    ]
+    if idle:
+        warn(
+            f"the run starts at t = {t_start:g}, but no clock ticks before time 0. Until then, these blocks "
+            f"hold their initial outputs: {', '.join(idle[:8])}{', ...' * (len(idle) > 8)}. For a warm-up, "
+            f"start at 0 and move the inputs later."
+        )
 
 
 def _other_names(netlist: Netlist, signals: dict[str, list[int]]) -> dict[str, list[int]]:

@@ -19,7 +19,7 @@ FAMILIES = {
     "Solvers": "RecedingHorizon Flow SafetyFilter",
     "Sources": "Constant Step Ramp Sine Chirp Pulse Clock Table Noise Source",
     "Maths": "Gain Sum Product Min Max Lookup Lookup2D Function Mux Demux Selector",
-    "Continuous": "Integrator Derivative PID Delay",
+    "Continuous": "Integrator Derivative PID Delay VariableDelay",
     "Nonlinear": "Saturation DeadZone Sign Relay Comparator Switch Quantizer RateLimiter Backlash "
     "Friction HardStop PWM",
     "Discrete": "ZOH FirstOrderHold UnitDelay DifferenceEquation TriggeredSample LossyChannel KalmanFilter "

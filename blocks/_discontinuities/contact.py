@@ -179,7 +179,9 @@ class _Mass(Block):
             )
         if has_stops:
             impact = Rule(_impact, ["u"], p)
-            guards.append(Guard(Rule(_penetration, p=p), 2 * n, "level", name="impact", reset=impact))
+            guards.append(
+                Guard(Rule(_penetration, p=p), 2 * n, "level", name="impact", reset=impact, ends_zeno=True)
+            )
         return Equations(
             outputs,
             x0=np.concatenate(spread(n, *self._start)),

@@ -10,7 +10,7 @@ from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
 from .._arguments import ANY_WIDTH, numbered
-from .switching import _comparison
+from .switching import comparison
 
 _GATES: dict[str, Callable[[int, int], bool]] = {
     "and": lambda true, inputs: true == inputs,
@@ -62,7 +62,7 @@ class Logic(Block):
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         truths = {f"{port} is true": port for port in self._inputs}
-        tests = [_comparison(truth, [port], ">", np.zeros(widths["y"])) for truth, port in truths.items()]
+        tests = [comparison(truth, [port], ">", np.zeros(widths["y"])) for truth, port in truths.items()]
         return Equations(
             [
                 *(output for output, _ in tests),

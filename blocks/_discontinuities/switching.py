@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...diagrams._model.block import Block
-from ...diagrams._model.equations import Equations, Guard, Linear, Output, Rule
+from ...diagrams._model.equations import Equations, Guard, Linear, Output, Rule, Surface
 from ...numerics.instants import EPSILON
 from ...runtime import checks
 from ...runtime.checks import Array
@@ -45,7 +45,7 @@ class Relay(Block):
     """A switch with hysteresis: ``y`` turns `on` as ``u`` rises to `upper`, and `off` as it falls to `lower`.
 
     With ``lower == upper`` there is no hysteresis, and a continuous loop round the relay may slide along the
-    threshold. The run then ends with a report of chattering.
+    threshold. ``y`` is then the value between `off` and `on` that keeps ``u`` there.
 
     Parameters
     ----------
@@ -77,13 +77,14 @@ class Relay(Block):
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         p, reads = spread(widths["u"], *self._p), ["on", "u"]
+        surface = Surface("on", Linear({"u": 1.0}, offset=-p[1]), sharp=p[0] == p[1])
         return Equations(
             [
                 Output("on", Rule(_relay_mode, reads, p[:2]), "instants", float(self._initially_on)),
                 Output("y", Rule(_relay_output, ["on"], p[2:]), "instants"),
             ],
             hidden={"on": widths["u"]},
-            guards=[Guard(Rule(_relay_guard, reads, p[:2]), widths["u"], "level")],
+            guards=[Guard(Rule(_relay_guard, reads, p[:2]), widths["u"], "level", surface=surface)],
         )
 
 
@@ -124,9 +125,10 @@ class Sign(Block):
         super().__init__(inputs={"u": ANY_WIDTH}, outputs={"y": ANY_WIDTH})
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
+        surface = Surface("y", Linear({"u": 1.0}), (-1.0, 1.0))
         return Equations(
             [Output("y", Rule(_sign, ["u"]), "instants")],
-            guards=[Guard(Rule(_sign_guard, ["y", "u"]), 2 * widths["u"], "level")],
+            guards=[Guard(Rule(_sign_guard, ["y", "u"]), 2 * widths["u"], "level", surface=surface)],
         )
 
 
@@ -155,12 +157,13 @@ def _truth_guard(t: float, x: Array, u: Array, p: tuple) -> Array:
     return past
 
 
-def _comparison(port: str, sides: list[str], operator: str, threshold: Array) -> tuple[Output, Guard]:
+def comparison(port: str, sides: list[str], operator: str, threshold: Array) -> tuple[Output, Guard]:
     """The output `port`, which is 1 where the test holds, and the guard that keeps it true."""
     p = (*_OPERATORS[operator], threshold, len(sides) == 2)
+    lead = Linear(dict(zip(sides, (p[0], -p[0]), strict=False)), offset=-p[0] * threshold)
     return (
         Output(port, Rule(_truth, sides, p), "instants"),
-        Guard(Rule(_truth_guard, [*sides, port], p), threshold.size, "level"),
+        Guard(Rule(_truth_guard, [*sides, port], p), threshold.size, "level", surface=Surface(port, lead)),
     )
 
 
@@ -188,7 +191,7 @@ class Comparator(Block):
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         threshold = np.resize(self._threshold, widths["y"])
-        output, guard = _comparison("y", list(self._inputs), self._operator, threshold)
+        output, guard = comparison("y", list(self._inputs), self._operator, threshold)
         return Equations([output], guards=[guard])
 
 
@@ -230,7 +233,7 @@ class Switch(Block):
             raise ArgumentError(
                 f"control has width {modes}, and u1 has {width}. Give control width 1, or that of u1."
             )
-        mode, guard = _comparison("first", ["control"], self._operator, np.full(modes, self._threshold))
+        mode, guard = comparison("first", ["control"], self._operator, np.full(modes, self._threshold))
         return Equations(
             [mode, Output("y", Rule(_chosen, ["u1", "u2", "first"], (width,)))],
             hidden={"first": modes},
@@ -272,8 +275,8 @@ class Quantizer(Block):
     """``y = step * round(u / step)``.
 
     Each change of level is located. To model a converter, put the quantizer after the `ZOH`, where it costs
-    nothing between ticks. A continuous loop that comes to rest between two levels slides there, and the run
-    ends with a report of chattering.
+    nothing between ticks. A continuous loop that comes to rest between two levels slides there, and ``y``
+    is then the value between them that keeps it at rest.
 
     Parameters
     ----------
@@ -296,8 +299,17 @@ class Quantizer(Block):
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         step = np.resize(self._step, widths["u"])
         p = step, self._begins
+        surface = Surface("level", Linear({"u": 1 / step}, offset=-1.0 - self._begins), None)
         return Equations(
             [Output("level", Rule(_levels, ["u"], p), "instants"), Output("y", Linear({"level": step}))],
             hidden={"level": step.size},
-            guards=[Guard(Rule(_leaving_level, ["level", "u"], p), 2 * step.size, "level", name="level")],
+            guards=[
+                Guard(
+                    Rule(_leaving_level, ["level", "u"], p),
+                    2 * step.size,
+                    "level",
+                    name="level",
+                    surface=surface,
+                )
+            ],
         )

@@ -108,7 +108,7 @@ def _guards(plan: Plan, memory: np.ndarray) -> Guards:
             guard.direction,
             gate,
             guard.reset is not None,
-            2 if guard.failure else guard.stop,
+            3 if guard.failure else 2 if guard.stop else guard.pause,
         ]
         for _, guard, _, gate in plan.guards
         for _ in range(guard.size)
@@ -117,6 +117,7 @@ def _guards(plan: Plan, memory: np.ndarray) -> Guards:
     record = np.zeros((R.RECORDS, len(rows)))
     record[R.SIDE] = [-1.0 if row[R.KIND] in (R.LEVEL, R.PEAK) else 0.0 for row in rows]
     record[R.ROOT], record[R.FIRED_AT], record[R.GAP] = np.inf, -np.inf, np.inf
+    record[R.UNLOCATED_UNTIL] = -np.inf
     watched = memory[plan.watched].reshape(1, -1)
     return Guards(
         traits,

@@ -3,7 +3,7 @@
 A NaN is traced by running a program one call at a time. A jump in a derivative is found by bisection.
 """
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,6 +18,14 @@ from .._scheduler.delays import evaluate
 from .python import bind
 
 _BLOW_UP = "Check the model for instability, or for a sign error in a feedback loop."
+SWITCH_CURES = (
+    "Give the switch hysteresis (a Relay with lower < upper), sample it with a ZOH, smooth it, or run "
+    'through the chatter with method="rk4" and a short step=.'
+)
+_JUMP_CURES = (
+    "Build the jump from blocks.Sign, Relay, Switch or Friction, which slide and stick. Or smooth it, as "
+    'with tanh; give it hysteresis; or run through the chatter with method="rk4" and a short step=.'
+)
 
 
 class Host(Protocol):
@@ -29,6 +37,13 @@ class Host(Protocol):
     @property
     def interpreter(self) -> Interpreter: ...
     def derivative(self, t: float, x: Array) -> Array: ...
+
+
+class Jump(NamedTuple):
+    """The state whose derivative jumps most, and whether both sides drive it towards the jump."""
+
+    state: int
+    attracts: bool
 
 
 def guard_of(host: Host, element: int) -> Watched:
@@ -45,6 +60,13 @@ def explain(host: Host, status: int, before: Array) -> SimulationError:
     if status == R.NOT_FINITE:
         return _not_finite(host, float(run.registers.window_end), before)
     path, guard = guard_of(host, run.registers.failing_guard)[:2]
+    if status == R.PASSED_THROUGH:
+        return ZenoError(
+            f"{path} passes through its event {guard.name!r} at t = {t:.9g}: the reset leaves it no rebound, "
+            f"so the event would have to repeat at once. Add a mode for rest, or use blocks.HardStop.",
+            path,
+            t,
+        )
     if status == R.ZENO:
         return ZenoError(
             f"{path} shows Zeno behaviour at t = {t:.9g}: its events {guard.name!r} come ever faster, "
@@ -52,9 +74,14 @@ def explain(host: Host, status: int, before: Array) -> SimulationError:
             path,
             t,
         )
+    cures = "Give its guard hysteresis, or build the switch from blocks.Sign, Relay or Friction."
+    if guard.surface:
+        cures = (
+            "It could slide only if it had no hysteresis, and its output drove the rate of its input towards "
+            f"the threshold from both sides.\n{SWITCH_CURES}"
+        )
     return ZenoError(
-        f"{path} chatters at t = {t:.9g}: its event {guard.name!r} repeats with no time in between. "
-        f"Give the switch hysteresis (a Relay with lower < upper), sample it with a ZOH, or smooth it.",
+        f"{path} chatters at t = {t:.9g}: its event {guard.name!r} repeats with no time in between. {cures}",
         path,
         t,
     )
@@ -133,8 +160,17 @@ def _failed_step(host: Host, t: float) -> SimulationError:
         return SimulationError(
             f"the state of {path} overflows at t = {t:.9g}. Use a shorter step. {_BLOW_UP}", path, t
         )
-    slope = s.stages[1, fastest]
-    return chatter(host, t, x) or SimulationError(
+    slope, jump = s.stages[1, fastest], jump_ahead(host, t, x)
+    if jump and jump.attracts:
+        return chatter(host, t, jump)
+    if abs(slope) * 1e-12 * r.max_window < _tolerances(host, x)[fastest]:
+        return ZenoError(
+            f"no step from t = {t:.9g} meets the tolerance, though {path} changes slowly. Its derivative may "
+            f"jump or chatter there.\n{_JUMP_CURES}{late}",
+            path,
+            t,
+        )
+    return SimulationError(
         f"the state of {path} blows up at t = {t:.9g}: it is {x[fastest]:.3g}, and changes at "
         f"{slope:.3g}, too fast for any step. {_BLOW_UP}{late}",
         path,
@@ -142,16 +178,12 @@ def _failed_step(host: Host, t: float) -> SimulationError:
     )
 
 
-def chatter(host: Host, t: float, x: Array) -> ZenoError | None:
-    """The report, if the state `x` slides along a jump of its derivative."""
-    sliding = _sliding_state(host, t, x, host.arrays.registers.step_size)
-    host.arrays.stepper.end[:] = x
-    if sliding is None:
-        return None
-    path = host.programs.plan.owner(sliding)
+def chatter(host: Host, t: float, jump: Jump) -> ZenoError:
+    """The report of a state that slides along a jump inside a user's function."""
+    path = host.programs.plan.owner(jump.state)
     return ZenoError(
         f"{path} chatters at t = {t:.9g}: its derivative jumps, and each side of the jump drives the "
-        f"state back across it. Smooth it, as with tanh, or give it hysteresis, as with a Relay.",
+        f"state back across it.\n{_JUMP_CURES}",
         path,
         t,
     )
@@ -162,7 +194,19 @@ def stalled(host: Host, t: float, step: float) -> ZenoError:
     path = host.programs.plan.owner(_fastest_state(host))
     return ZenoError(
         f"{path} holds the run back at t = {t:.9g}: its steps have shrunk to {step:.2g}. It may chatter, "
-        "or be near a singularity. Smooth its jumps, or raise max_ticks= to go on.",
+        "or be near a singularity. If it has jumps, smooth them, as with tanh, or run through them with "
+        'method="rk4" and a short step=. To go on as it is, raise max_ticks=.',
+        path,
+        t,
+    )
+
+
+def too_stiff(host: Host, state: int) -> SimulationError:
+    """The report of linear dynamics whose matrix exponential would be inaccurate."""
+    path, t = host.programs.plan.owner(state), float(host.arrays.registers.now)
+    return SimulationError(
+        f"the linear dynamics round {path} have time scales too far apart to be advanced accurately. "
+        'Remove the fastest modes from the model, or try method="radau".',
         path,
         t,
     )
@@ -178,8 +222,22 @@ def _tolerances(host: Host, x: Array) -> Array:
     return host.arrays.stepper.atol + host.arrays.registers.rtol * np.abs(x)
 
 
-def _sliding_state(host: Host, t: float, x: Array, h: float) -> int | None:
-    """A state whose derivative jumps just ahead, on a surface that attracts from both sides."""
+def has_collapsed(host: Host, t: float, step: float) -> bool:
+    """Whether steps of this length move the states far less than the tolerance would allow a smooth run."""
+    r, x = host.arrays.registers, host.arrays.stepper.stages[0]
+    speed = np.abs(host.derivative(t, x) / _tolerances(host, x)).max()
+    return bool(step < min(r.max_step, r.max_delay_step) / 4 and step * speed < min(300.0, r.rtol**-0.5))
+
+
+def jump_ahead(host: Host, t: float, x: Array) -> Jump | None:
+    """The jump of the derivative that lies within a few steps of the state `x`, if there is one."""
+    try:
+        return _find_jump(host, t, x, host.arrays.registers.step_size)
+    finally:
+        host.arrays.stepper.end[:] = x
+
+
+def _find_jump(host: Host, t: float, x: Array, h: float) -> Jump | None:
     r, scale = host.arrays.registers, _tolerances(host, x)
     heading = host.derivative(t, x)
 
@@ -205,7 +263,14 @@ def _sliding_state(host: Host, t: float, x: Array, h: float) -> int | None:
             near, at_near = middle, at_middle
         if not apart(at_near, at_far) > jump / 8:
             return None
-    back = host.derivative(t + far + h / 64, x + far * heading + h / 64 * at_far)
-    if apart(back, at_near) < apart(back, at_far):
-        return int((np.abs(at_near - at_far) / scale).argmax())
-    return None
+
+    # The surface itself may have a third value, as sign(0) has, so stand a little way off it.
+    near, far = near - h * 2.0**-16, far + h * 2.0**-16
+    at_near, at_far = ahead(near), ahead(far)
+
+    def crosses(start: float, along: Array, other: Array) -> bool:
+        found = host.derivative(t + start + h / 64, x + start * heading + h / 64 * along)
+        return apart(found, other) < apart(found, along)
+
+    attracts = crosses(near, at_near, at_far) and crosses(far, at_far, at_near)
+    return Jump(int((np.abs(at_near - at_far) / scale).argmax()), attracts)

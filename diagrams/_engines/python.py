@@ -21,7 +21,9 @@ _FLOAT = np.dtype(float)
 
 def bind(call: Call, memory: Array, gates: Any) -> Step:
     """The function that makes a call."""
-    if call.matrix is not None:
+    if call.step:
+        step = call.step
+    elif call.matrix is not None:
         step = _linear(call, memory)
     elif isinstance(call.rule, Rule):
         step = _library(call, call.rule, memory)

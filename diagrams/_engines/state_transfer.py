@@ -30,7 +30,7 @@ def transfer_state(old: Driver, new: Driver) -> None:
             target.interpreter.memory[indices] = source.interpreter.memory[before[key]]
     was, r = source.registers, target.registers
     r.step_size, r.window, r.time_residual = was.step_size, was.window, was.time_residual
-    if r.atol_scale < 1.0:
+    if r.atol_scale < 1.0 and was.mode in (R.ADAPTIVE, R.STIFF):
         set_atol_scale(target, float(was.atol_scale))
     _carry_states(old, new)
     _transfer_guards(old, new)
@@ -67,7 +67,10 @@ def _transfer_guards(old: Driver, new: Driver) -> None:
             first = sum(key[:2] == (watched.path, watched.guard.name) for key in found)
             for number, index in enumerate(watched.call.writes, first):
                 found[watched.path, watched.guard.name, number] = index - driver.plan.watched.start
-        return found
+        # What a sliding mode adds to the guards, or takes from them, starts afresh.
+        plan = driver.plan
+        fresh = plan.suspended.union(*(watched.call.writes for watched in plan.guards if watched.guard.pause))
+        return {key: element for key, element in found.items() if element + plan.watched.start not in fresh}
 
     source, target, known = old.arrays.guards, new.arrays.guards, elements(old)
     for key, element in elements(new).items():

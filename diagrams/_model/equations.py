@@ -20,7 +20,7 @@ their arguments, and must give the same answer each time. Every signal must be f
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -99,6 +99,28 @@ class Output:
 
 
 @dataclass(frozen=True)
+class Surface:
+    """Where a switching block may slide: each element of the output `mode` changes as that of `signal` is 0.
+
+    `sides` are the modes below and above. With None, the mode goes from k to k + 1 as `signal` passes each
+    whole number k. Only the elements that are `sharp` can slide: the others have hysteresis.
+    """
+
+    mode: str
+    signal: Linear
+    sides: tuple[float, float] | None = (0.0, 1.0)
+    sharp: Any = True
+
+
+class Slide(NamedTuple):
+    """An element of the `Surface` for this `mode`, sliding where its signal equals `level`."""
+
+    mode: str
+    element: int
+    level: float
+
+
+@dataclass(frozen=True)
 class Guard:
     """`size` functions whose zero crossings are located and listed in the result under `name`.
 
@@ -112,6 +134,9 @@ class Guard:
 
     On firing, `reset` gives the whole new ``x``; `stop` ends the run; `failure` ends it with that message.
     A guard that is not `listed` fires as a matter of routine, and is left out of the result's events.
+    The guard of a switch names its `surface`, and has a whole number of elements for each of the mode's.
+    With `ends_zeno`, events may come ever faster, because `reset` cuts that series short. `pause` is for the
+    plan's own guards, which hand the run to Python.
     """
 
     rule: AnyRule
@@ -123,6 +148,9 @@ class Guard:
     stop: bool = False
     failure: str | None = None
     listed: bool = True
+    surface: Surface | None = None
+    ends_zeno: bool = False
+    pause: bool = False
 
 
 @dataclass(frozen=True)
@@ -136,12 +164,18 @@ class SampleTime:
 
 @dataclass(frozen=True)
 class TransportDelay:
-    """The output `port` is the input `source`, `time` earlier, and `initial` until there is one."""
+    """The output `port` is the input `source`, `time` earlier, and `initial` until there is one.
+
+    If the delay is the signal named `variable`, then `time` is its largest value, which may be infinite.
+    A run sets `varies` once the stored past varies between instants, whatever the input does now.
+    """
 
     port: str
     source: str
     time: float
     initial: Array
+    variable: str | None = None
+    varies: bool = False
 
 
 @dataclass
@@ -185,6 +219,8 @@ class Equations:
         For a block whose rules hold state outside ``x``: equal `Equations` with a copy of that state.
     close
         Frees what the rules hold.
+    sliding
+        The elements of its surfaces that slide at present. A run sets this, and a block never does.
     set_rtol
         Is told the relative tolerance of the run, before it starts.
     span_warning
@@ -213,5 +249,6 @@ class Equations:
     close: Callable[[], None] | None = None
     left: Mapping[str, str] = field(default_factory=dict)
     state_scales: Array | None = None
+    sliding: Sequence[Slide] = ()
     set_rtol: Callable[[float], None] | None = None
     span_warning: Callable[[float, float], str | None] | None = None

@@ -1,6 +1,6 @@
 """A rule tied to places in memory, and the algebra of linear ones."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +21,8 @@ class Call:
     """``memory[writes] = rule(t, memory[x], memory[u])``, or ``matrix @ memory[u]``, or a loop of `members`.
 
     It comes after the calls that write what it `needs`, and runs only while its `gate` is open. `owner` and
-    `role`, such as ``"plant"`` and ``"output y"``, are for messages.
+    `role`, such as ``"plant"`` and ``"output y"``, are for messages. A call with a `step` runs that in
+    Python, under either engine.
     """
 
     owner: str
@@ -34,6 +35,12 @@ class Call:
     matrix: Any = None
     members: Sequence["Call"] = ()
     gate: int = ALWAYS
+    step: Callable[[float], None] | None = None
+
+
+def unattached(t: float) -> None:
+    """The `Call.step` of a call that needs the arrays of a run, until `Callbacks` has supplied it."""
+    raise NotImplementedError
 
 
 def linear_terms(
@@ -141,4 +148,20 @@ def ancestors(calls: Sequence[Call], indices: Iterable[int]) -> list[Call]:
         if call is not None and call not in found:
             found.add(call)
             frontier += call.needs
+    return [call for call in calls if call in found]
+
+
+def descendants(calls: Sequence[Call], indices: Iterable[int]) -> list[Call]:
+    """Those of `calls` whose results depend on the values at `indices`."""
+    readers: dict[int, list[Call]] = {}
+    for call in calls:
+        for index in call.needs:
+            readers.setdefault(index, []).append(call)
+    found: set[Call] = set()
+    frontier = list(indices)
+    while frontier:
+        for call in readers.pop(frontier.pop(), ()):
+            if call not in found:
+                found.add(call)
+                frontier += call.writes
     return [call for call in calls if call in found]

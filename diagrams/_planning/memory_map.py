@@ -27,6 +27,8 @@ class MemoryMap:
         The indices of every port, by full name.
     one, zero
         Two constants, which turn offsets and unread inputs into ordinary reads.
+    unread
+        Where results that are not wanted are written.
     """
 
     def __init__(
@@ -54,7 +56,7 @@ class MemoryMap:
                 )
         for name in netlist.externals:
             self.owned["", name] = self.ports[name] = self.allocate(widths[name])
-        self.one, self.zero = self.allocate(2)
+        self.one, self.zero, self.unread = self.allocate(3)
         for port in netlist.drivers:
             self._follow(port, netlist.drivers, widths)
 

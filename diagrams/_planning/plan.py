@@ -9,13 +9,14 @@ from ...numerics.instants import progression
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, WiringError
 from ...runtime.introspection import ignores
-from .._model.equations import AnyRule, Equations, Guard, Linear, Rule, UserRule
+from .._model.equations import AnyRule, Equations, Guard, Linear, TransportDelay, UserRule
 from .._model.initial_point import equations_at
 from .._model.netlist import Netlist
 from .._model.widths import infer_widths
-from .calls import ALWAYS, Call, ancestors, linear_terms
+from .calls import ALWAYS, Call, ancestors, linear_terms, unattached
 from .execution_order import in_order
 from .memory_map import MemoryMap
+from .sliding import SlidingMode, SlidingPlanner, is_obsolete, muted
 
 
 class Watched(NamedTuple):
@@ -32,6 +33,17 @@ class Delayed(NamedTuple):
     time: float
     source: list[int]
     target: list[int]
+    varies: bool
+
+
+class Lookup(NamedTuple):
+    """The calls of the variable delay with this `number`. `VariableDelays` says what they do."""
+
+    number: int
+    initial: Array
+    piece: Call
+    output: Call
+    bounds: Call
 
 
 class Plan:
@@ -75,7 +87,6 @@ class Plan:
 
     def _build(self) -> None:
         layout = self.layout = MemoryMap(self.netlist, self.widths, self.equations)
-        self.finite = layout.size
         self.clocks: dict[tuple[float, float, float], int] = {}
         self.outputs: list[Call] = []
         self.at_rest: list[Call] = []
@@ -84,16 +95,19 @@ class Plan:
         self.starts: list[Call] = []
         self.projections: list[Call] = []
         self.delays: list[Delayed] = []
+        self.lookups: list[Lookup] = []
         self._initial: list[tuple[Call, Any]] = []
         self._between: list[Call] = []
         for path, equations in self.equations.items():
             self._add_block(path, equations)
-        self._find_varying()
         self.derivatives = [
             self._call(path, "derivative", equations.derivative, layout.owned[path, ".x"])
             for path, equations in self.equations.items()
             if equations.derivative and equations.x0.size
         ]
+        self._add_sliding()
+        self.finite = layout.size
+        self._find_varying()
         self._add_watches()
         self.derivative_slots = slice(layout.size, layout.size + layout.states)
         for call in self.derivatives:
@@ -150,9 +164,37 @@ class Plan:
         if equations.project:
             self.projections.append(self._call(path, "projection", equations.project, owned[path, ".x"]))
         if delay := equations.delay:
-            self.delays.append(
-                Delayed(path, delay.time, self._read(path, delay.source), owned[path, delay.port])
-            )
+            source, target = self._read(path, delay.source), owned[path, delay.port]
+            if delay.variable:
+                self._add_lookup(path, delay, self._read(path, delay.variable))
+                target = self.layout.allocate(len(source))
+            self.delays.append(Delayed(path, delay.time, source, target, delay.varies))
+
+    def _add_lookup(self, path: str, delay: TransportDelay, lag: list[int]) -> None:
+        piece, output, bounds = (self.layout.owned[path, name] for name in ("piece", delay.port, "bounds"))
+        calls = [
+            Call(path, f"output {delay.port}", writes, reads, reads, step=unattached)
+            for writes, reads in ((piece, lag), (output, lag + piece), (bounds, lag + piece))
+        ]
+        self.outputs += calls
+        self._between += calls[1:]
+        self.lookups.append(Lookup(len(self.delays), delay.initial, *calls))
+
+    def _add_sliding(self) -> None:
+        self.sliding: SlidingMode | None = None
+        self.repeated: list[Call] = []
+        """Calls that run a second time at each instant."""
+        if any(equations.sliding for equations in self.equations.values()):
+            planner = SlidingPlanner(self.layout, self.equations, self._call)
+            calls = self.outputs, self._between, self.derivatives
+            if mode := planner.find(*calls):
+                self.sliding, self.repeated = mode, self._between if planner.rewrite(mode, *calls) else []
+                self.projections.append(planner.projection(mode))
+
+    def value_of(self, path: str, rule: Linear, width: int, memory: Array) -> Array:
+        """The value that a linear rule of a block has in a memory."""
+        call = self._call(path, "", rule, [0] * width)
+        return call.matrix @ memory[call.u]
 
     def _read(self, path: str, name: str | int) -> list[int]:
         layout = self.layout
@@ -190,7 +232,8 @@ class Plan:
             for index in needs:
                 reaches.setdefault(index, []).append(writes)
         self.varying: set[int] = set()
-        frontier = [list(range(self.layout.states))] + [c.writes for c in self._between if _is_timed(c.rule)]
+        frontier = [list(range(self.layout.states))] + [c.writes for c in self._between if _is_timed(c)]
+        frontier += [d.target for d in self.delays if d.varies]
         while frontier:
             indices = frontier.pop()
             if indices and indices[0] not in self.varying:
@@ -200,7 +243,7 @@ class Plan:
 
     def varies(self, call: Call) -> bool:
         """Whether the result of a call can change between instants."""
-        return _is_timed(call.rule) or not self.varying.isdisjoint(call.needs)
+        return _is_timed(call) or not self.varying.isdisjoint(call.needs)
 
     def _add_watches(self) -> None:
         layout = self.layout
@@ -209,6 +252,9 @@ class Plan:
             for path, equations in self.equations.items()
             for guard in equations.guards
         ]
+        if mode := self.sliding:
+            guards = [found for found in guards if not is_obsolete(mode, self.between, *found[1:])]
+            guards += mode.guards(self._call)
         switching = [call for _, guard, call in guards if guard.kind != "kink"]
         stepped = [index for call in self.derivatives + switching for index in call.needs]
         stepped += [index for delay in self.delays for index in delay.source]
@@ -230,11 +276,20 @@ class Plan:
                         self._call(path, f"reset {guard.name!r}", guard.reset, layout.state(path))
                     )
                     self.resets[-1].gate = self.guards[-1].gate
-        self.watches = [watched.call for watched in self.guards]
+        self.suspended = {slot for watched in self.guards for slot in self._suspended(watched)}
+        """The elements of guards whose switches slide."""
+        self.watches = [muted(watched.call, self.suspended, layout) for watched in self.guards]
         self.watches += [
             self._copy(d.path, "input", d.source, layout.allocate(len(d.source))) for d in self.delays
         ]
         self.watched = slice(self.finite, layout.size)
+
+    def _suspended(self, watched: Watched) -> list[int]:
+        if not (self.sliding and watched.guard.surface):
+            return []
+        modes = self.layout.owned[watched.path, watched.guard.surface.mode]
+        sliding = {switch.slot for switch in self.sliding.switches}
+        return [slot for i, slot in enumerate(watched.call.writes) if modes[i % len(modes)] in sliding]
 
     def initial_memory(self) -> Array:
         """The memory before the first instant."""
@@ -270,7 +325,8 @@ class Plan:
         return coo_array((np.ones(len(pairs)), tuple(np.array(pairs).T))).tocsc()
 
 
-def _is_timed(rule: Rule | UserRule | None) -> bool:
+def _is_timed(call: Call) -> bool:
+    rule = call.rule
     if isinstance(rule, UserRule):
         return "t" in rule.arguments and not ignores(rule.function, 0)
-    return rule is not None and rule.timed
+    return bool(call.step) or (rule is not None and rule.timed)

@@ -39,6 +39,7 @@ class Programs:
         """The calls in order, and the only results wanted, or None for all."""
         plan = self.plan
         unclocked = [call for call in plan.outputs if call.gate == ALWAYS]
+        final = in_order(plan.repeated) + plan.watches
         match program:
             case R.DERIVATIVE:
                 return _ending_in(plan.derivatives, plan.between)
@@ -49,11 +50,11 @@ class Programs:
             case R.LEFT:
                 return in_order(plan.between) + plan.latches, None
             case R.ALL_TICK:
-                return in_order(ungated(plan.outputs)) + plan.watches, None
+                return in_order(ungated(plan.outputs)) + final, None
             case R.SOME_TICK if len(plan.clocks) > 1:
-                return in_order(plan.outputs) + plan.watches, None
+                return in_order(plan.outputs) + final, None
             case R.NO_TICK if plan.clocks:
-                return in_order(unclocked) + plan.watches, None
+                return in_order(unclocked) + final, None
             case R.ALL_UPDATE:
                 return ungated(plan.updates), None
             case R.SOME_UPDATE if len(plan.clocks) > 1:

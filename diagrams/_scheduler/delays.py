@@ -20,18 +20,20 @@ MAX_ORDER = 3
 """Each pass round a loop smooths a jump by one derivative. After this many, steps no longer notice."""
 SMOOTH = MAX_ORDER + 1
 
-_START, _LENGTH, _ORDERS = range(3)
+# The columns of `History.windows`. From ORDERS on, each delay has 1 + the order of its discontinuity, or 0.
+START, LENGTH, ORDERS = range(3)
 
 
 @allocation_free
 def evaluate(m: Interpreter, history: History, program: int, t: float) -> None:
     """Run a program with the outputs of the delays at time `t`."""
     if len(history.lags):
-        _recall(m.memory, history, t)
+        recall(m.memory, history, t)
     execute(m, program, t)
 
 
-def _recall(memory: Array, history: History, t: float) -> None:
+def recall(memory: Array, history: History, t: float) -> None:
+    """Put the outputs of the delays at time `t` in the memory."""
     out_of_line()
     lags, table, filled, windows = history.lags, history.table, history.filled, history.windows
     series, basis, values = history.series, history.basis, history.values
@@ -43,16 +45,14 @@ def _recall(memory: Array, history: History, t: float) -> None:
         then = t - lags[d]
         while (
             at + 1 < filled[0]
-            and windows[(at + 1) % size, _ORDERS + d] == 0
-            and then > windows[(at + 1) % size, _START]
+            and windows[(at + 1) % size, ORDERS + d] == 0
+            and then > windows[(at + 1) % size, START]
         ):
             at += 1
-        while windows[at % size, _ORDERS + d] == 0 and then < windows[at % size, _START]:
+        while windows[at % size, ORDERS + d] == 0 and then < windows[at % size, START]:
             at -= 1
         table[d, R.CURSOR] = at
-        fill_basis(
-            basis, min(1.0, max(0.0, (then - windows[at % size, _START]) / windows[at % size, _LENGTH]))
-        )
+        fill_basis(basis, min(1.0, max(0.0, (then - windows[at % size, START]) / windows[at % size, LENGTH])))
         vecmat(values, basis, series[at % size])
         target, column, width = table[d, R.TARGET_SLOT], table[d, R.COLUMN], table[d, R.WIDTH]
         copy(memory[target : target + width], values[column : column + width])
@@ -62,12 +62,12 @@ def store(history: History, start: float, length: float, series: Array) -> None:
     """Keep the series of a window. Its last columns are the delays' inputs."""
     table, windows, count = history.table, history.windows, history.filled[0]
     at, after = count % len(windows), (count + 1) % len(windows)
-    windows[at, _START], windows[at, _LENGTH] = start, length
+    windows[at, START], windows[at, LENGTH] = start, length
     for k in range(TERMS):
         copy(history.series[at, k], series[k, series.shape[1] - history.values.size :])
     for d in range(len(history.lags)):
-        windows[after, _ORDERS + d] = 0.0
-        if table[d, R.NEXT_DISCONTINUITY] == count and windows[at, _ORDERS + d] == 0:
+        windows[after, ORDERS + d] = 0.0
+        if table[d, R.NEXT_DISCONTINUITY] == count and windows[at, ORDERS + d] == 0:
             table[d, R.NEXT_DISCONTINUITY] = count + 1
     history.filled[0] = count + 1
 
@@ -80,7 +80,7 @@ def is_full(history: History, t: float) -> bool:
     longest = 0.0
     for d in range(len(history.lags)):
         longest = max(longest, history.lags[d])
-    return history.windows[(count + 4) % size, _START] >= t - longest
+    return history.windows[(count + 4) % size, START] >= t - longest
 
 
 def add_discontinuity(
@@ -89,7 +89,7 @@ def add_discontinuity(
     """Note an instant at which the delays' inputs went from `left` to `right`."""
     table, windows = history.table, history.windows
     at, first = history.filled[0] % len(windows), left.size - history.values.size
-    windows[at, _START] = t
+    windows[at, START] = t
     for d in range(len(history.lags)):
         held = table[d, R.HELD]
         age = SMOOTH if held else order
@@ -98,14 +98,14 @@ def add_discontinuity(
                 0.0 if held else atol + rtol * abs(left[i])
             ):
                 age = 0
-        windows[at, _ORDERS + d] = age + 1.0 if age <= MAX_ORDER else 0.0
+        windows[at, ORDERS + d] = age + 1.0 if age <= MAX_ORDER else 0.0
 
 
 def _due(history: History, d: int) -> float:
     at = history.table[d, R.NEXT_DISCONTINUITY] % len(history.windows)
-    if history.windows[at, _ORDERS + d] == 0:
+    if history.windows[at, ORDERS + d] == 0:
         return np.inf
-    return tidy(history.windows[at, _START] + history.lags[d])
+    return tidy(history.windows[at, START] + history.lags[d])
 
 
 def next_discontinuity(history: History) -> float:
@@ -123,10 +123,10 @@ def pass_discontinuities(history: History, t: float) -> int:
     for d in range(len(history.lags)):
         while _due(history, d) <= just_after(t):
             at = table[d, R.NEXT_DISCONTINUITY]
-            order = min(order, int(windows[at % len(windows), _ORDERS + d]))
+            order = min(order, int(windows[at % len(windows), ORDERS + d]))
             table[d, R.CURSOR] = at
             at += 1
-            while at < history.filled[0] and windows[at % len(windows), _ORDERS + d] == 0:
+            while at < history.filled[0] and windows[at % len(windows), ORDERS + d] == 0:
                 at += 1
             table[d, R.NEXT_DISCONTINUITY] = at
     return order
@@ -139,7 +139,7 @@ def make_history(lags: list[float], targets: list[list[int]], held: list[bool], 
     for row, target, is_held in zip(table, targets, held, strict=True):
         row[:] = target[0], column, len(target), is_held, -1, 0
         column += len(target)
-    windows, series = np.zeros((size, _ORDERS + len(lags))), np.zeros((size, TERMS, column))
+    windows, series = np.zeros((size, ORDERS + len(lags))), np.zeros((size, TERMS, column))
     return History(
         np.array(lags, float),
         table,

@@ -21,6 +21,9 @@ _REACH = np.array([0.0] + [1.0] * (TERMS - 3) + [5.0, 5.0])
 _CLOSE = 1e-9
 """Events of one guard that are this close, relative to the time run, no longer let time advance."""
 
+CHATTER_STEPS = 64
+"""Under fixed steps, a switch has stopped chattering once it has been still for this many."""
+
 
 def _candidates_in_loops(series: Array, sides: Array, out: np.ndarray) -> int:
     count = 0
@@ -59,17 +62,23 @@ def fire(g: Guards, gates: Numbers, r: Registers, i: int, t: float) -> None:
         gates[gate] = 1
         g.log_times[r.events], g.log_gates[r.events] = t, gate
         r.events += 1
-    # A failure outranks a stop.
+    # A failure outranks a stop, and a stop outranks a pause.
     if g.traits[R.ENDS, i] > (g.traits[R.ENDS, r.terminating_guard - 1] if r.terminating_guard else 0):
         r.terminating_guard = i + 1
     g.record[R.FIRED_AT, i], g.record[R.FIRED_ROUND, i] = t, r.rounds
 
 
 def check_zeno(g: Guards, r: Registers, i: int, t: float) -> int:
-    """Note the gap since a guard last fired. Returns `ZENO` or `CHATTER` if time can no longer advance."""
+    """Note the gap since a guard last fired. Returns `ZENO` or `CHATTER` if time can no longer advance.
+
+    Before it comes to that, short gaps pause the run at the end of the instant, since the block may slide.
+    """
     record = g.record
     gap = t - record[R.FIRED_AT, i]
     if g.traits[R.KIND, i] >= R.KINK or gap == np.inf:
+        return R.RUNNING
+    if t < record[R.UNLOCATED_UNTIL, i]:
+        record[R.UNLOCATED_UNTIL, i] = t + CHATTER_STEPS * r.step_size
         return R.RUNNING
     elapsed = max(t - r.t_start, 1e-3 * (r.target - r.t_start))
     close = gap < max(_CLOSE * elapsed, 64 * ROUNDING * abs(t))
@@ -79,6 +88,11 @@ def check_zeno(g: Guards, r: Registers, i: int, t: float) -> int:
     # still long. So also stop if the next gaps, shrinking at this rate, are within the error of an event.
     lost = gap < 1e-4 * elapsed and gap**3 < record[R.TIME_ERROR, i] * record[R.GAP, i] ** 2
     record[R.GAP, i] = gap
+    if close or gap < 1e-4 * elapsed:
+        record[R.SHORT_GAPS, i] += 1
+        due = record[R.SHORT_GAPS, i] >= record[R.NEXT_REVIEW, i] or record[R.CLOSE_GAPS, i] >= 2
+        if due and not r.terminating_guard:
+            r.terminating_guard = i + 1
     # The next event may come sooner still, and must not hide at the very start of a long window.
     r.window = min(r.window, max(2 * gap, 256 * ROUNDING * abs(t)))
     if (close or lost) and record[R.SHRINKING_GAPS, i] >= 3 and g.traits[R.KIND, i] == R.EDGE:

@@ -141,17 +141,18 @@ def take_step(run: Context) -> int:
     r.needs_restart = False
     r.steps += 1
     adaptive, wanted, rejected = r.mode == R.ADAPTIVE, r.step_size, False
+    longest = min(r.max_step, r.max_delay_step)
     shortest = max(16 * EPSILON * abs(t), 1e-60 * r.max_step) if adaptive else 0.0
     while True:
         if adaptive:
-            length = max(min(wanted, r.max_step), shortest)
+            length = max(min(wanted, longest), shortest)
             end = clamp_step_end(t, length, stop)
             if end < stop < t + 2 * length:
                 end = t + (stop - t) / 2
         else:
             # Fixed steps keep to their own grid, and go back to it after an instant.
             number = math.floor((t - r.t_start) / wanted + 1e-6) + 1
-            end = clamp_step_end(t, min(r.t_start + number * wanted - t, r.max_step), stop)
+            end = clamp_step_end(t, min(r.t_start + number * wanted - t, longest), stop)
         h = end - t
         error = try_step(field, run, s, t, h, rtol)
         r.step_end = end

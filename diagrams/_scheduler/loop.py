@@ -23,7 +23,7 @@ from .context import Context, Interpreter, Numbers
 from .delays import MAX_ORDER, add_discontinuity, evaluate, is_full, next_discontinuity, pass_discontinuities
 from .events import check_jumps, check_zeno, fire
 from .integration import clamp_step_end, propagate, take_step, time_slack
-from .interpreter import execute
+from .interpreter import call_python, execute
 from .recording import ROOM, append_row, record_between, record_instant
 from .tolerances import set_atol_scale
 from .zero_crossings import scan
@@ -176,7 +176,7 @@ def _integrate(run: Context) -> int:
     if r.has_zero_crossings:
         end = scan(run, t, end)
         if end != end:
-            return R.NOT_FINITE
+            return r.scan_failure
         if end == t:  # the step crossed a corner, and is to be taken again
             return R.RUNNING
     elif mode == R.EXACT:
@@ -198,13 +198,13 @@ def _integrate(run: Context) -> int:
 
 @inlined
 def _retry_step(run: Context) -> int:
-    """After a failed step, have it tried again with the unscaled atol, unless it already had that.
+    """After a failed step, have it tried again with the unscaled atol, and then by Python in local time.
 
     A step from x = 0 across a discontinuity cannot meet a tolerance that is relative to the states.
     """
     r = run.registers
     if r.atol_scale == 1.0:
-        return R.STEP_FAILED
+        return call_python(run.interpreter, R.SHORT_STEP, r.now)
     copy(run.stepper.end, run.stepper.stages[0])
     set_atol_scale(run, 1.0)
     r.step_end = r.now

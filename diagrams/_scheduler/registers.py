@@ -37,17 +37,31 @@ BEGIN, LEFT_LIMIT, EVENT_ITERATION, DISCRETE_UPDATE, INTEGRATE = range(5)
 STATELESS, EXACT, ADAPTIVE, FIXED, STIFF = range(5)
 
 # Why the loop returned
-RUNNING, REACHED, PAUSED, FULL, ENDED, NOT_FINITE, STEP_FAILED, CHATTER, ZENO = range(9)
+RUNNING, REACHED, PAUSED, FULL, ENDED, NOT_FINITE, STEP_FAILED, CHATTER, ZENO, PASSED_THROUGH = range(10)
 UNSETTLED = -1
 """The present instant must be evaluated again."""
 
 # Requests to Python. `REQUESTS + k` asks it to run call number k of a program.
-EXPONENTIAL, STIFF_STEP, REVIEW, REQUESTS = range(4)
+EXPONENTIAL, STIFF_STEP, REVIEW, SHORT_STEP, REQUESTS = range(5)
 
 # Kinds of guard, and the rows of `Guards.traits` and `Guards.record`
 EDGE, LEVEL, KINK, PEAK = range(4)
 KIND, DIRECTION, GATE, RESETS, ENDS, TRAITS = range(6)
-SIDE, ROOT, FIRED_AT, FIRED_ROUND, TIME_ERROR, GAP, CLOSE_GAPS, SHRINKING_GAPS, RECORDS = range(9)
+(
+    SIDE,
+    ROOT,  # the time of the zero that has been located, or infinity
+    FIRED_AT,
+    FIRED_ROUND,
+    SLOPE,  # the guard's rate of change at its last located zero, without the sign
+    TIME_ERROR,  # how uncertain the time of that zero is
+    GAP,  # the time between its last two events
+    CLOSE_GAPS,  # how many gaps in a row have let almost no time pass
+    SHRINKING_GAPS,
+    SHORT_GAPS,  # how many gaps in all have been short beside the run
+    NEXT_REVIEW,  # the count of those at which the loop returns, for Python to look for sliding
+    UNLOCATED_UNTIL,  # until then, it chatters under fixed steps, and fires only at their ends
+    RECORDS,
+) = range(13)
 
 # Columns of `History.table`
 TARGET_SLOT, COLUMN, WIDTH, HELD, CURSOR, NEXT_DISCONTINUITY, HISTORY_COLUMNS = range(7)
@@ -105,6 +119,9 @@ class Registers:
     last_cache_slot: int = 0  # in the `TransitionCache`: the slot used last, and the count of those filled
     next_cache_slot: int = 0
 
+    # Written by `VariableDelays`.
+    max_delay_step: float = math.inf  # a longer step would need a past that has not been stored yet
+
     # Written by `tolerances`.
     atol_scale: float = 1.0  # the factor on the absolute tolerances while all states are tiny
 
@@ -113,11 +130,12 @@ class Registers:
     window_end: float = math.nan  # the time of the state in `Context.kept`; after a failure, its time
     windows: int = 0  # so far
     at_state_event: bool = False  # the window ended at a zero crossing, which `loop` has yet to apply
+    scan_failure: int = NOT_FINITE  # why a window could not be searched
 
     # Written by `events`.
     events: int = 0  # how many are in the log
-    terminating_guard: int = 0  # 1 + the number of the guard that ends the run; 0 if there is none
-    failing_guard: int = 0  # the guard to blame when the loop returns ZENO or CHATTER
+    terminating_guard: int = 0  # 1 + the number of the guard that ends or pauses the run; 0 if there is none
+    failing_guard: int = 0  # the guard to blame when the loop returns ZENO, CHATTER or PASSED_THROUGH
 
     # Written by `recording`.
     rows: int = 0  # of the result so far

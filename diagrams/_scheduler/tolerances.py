@@ -6,6 +6,7 @@ tolerances multiplied by `Registers.atol_scale`, which rises to 1 as the largest
 
 from ...numerics.vectors import error_norm
 from .context import Context
+from .registers import Registers
 
 SMALLEST_ATOL_SCALE = 1e-9
 
@@ -21,10 +22,15 @@ def set_atol_scale(run: Context, scale: float) -> None:
     run.registers.atol_scale, run.registers.needs_restart = scale, True
 
 
+def atol_scale_for(r: Registers, largest: float) -> float:
+    """The scale that suits a model whose states have been at most this large."""
+    return 1.0 if largest >= _ORDINARY else min(1.0, 1e-7 * largest / r.atol)
+
+
 def update_atol_scale(run: Context) -> None:
     """Loosen the tolerances as the states grow, tenfold at a time, since each change restarts the method."""
     r, x = run.registers, run.stepper.end
     largest = error_norm(x, x, x, 0.0, run.stepper.atol) * r.atol_scale * r.atol
-    wanted = 1.0 if largest >= _ORDINARY else min(1.0, 1e-7 * largest / r.atol)
+    wanted = atol_scale_for(r, largest)
     if wanted == 1.0 or wanted > 10 * r.atol_scale:
         set_atol_scale(run, wanted)

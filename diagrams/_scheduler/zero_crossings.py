@@ -98,18 +98,28 @@ def _guard_at(run: Context, i: int, t: float) -> float:
     return float(run.guards.watched[0, i])
 
 
-def _event_time_error(run: Context, i: int, t: float) -> float:
-    """How long a guard at `t` takes to move by a thousand roundings of the largest state."""
-    g, start, largest = run.guards, run.registers.now, 0.0
-    for state in run.kept:
-        largest = max(largest, abs(state))
+def _slope(run: Context, i: int, t: float) -> float:
+    """The rate of change of a guard near the time `t` of the window."""
+    g, start = run.guards, run.registers.now
     length = run.registers.window_end - start
     matvec(g.fine, _FINE_DERIVATIVES, g.series[:, i])
     nearest = 0
     while nearest < FINE.size - 1 and start + FINE[nearest] * length < t:
         nearest += 1
-    slope = abs(g.fine[nearest]) * 2 / length
-    return 1e3 * EPSILON * largest / slope if slope else 0.0
+    return g.fine[nearest] * 2 / length
+
+
+def _passes_through(run: Context, i: int, start: float) -> bool:
+    """Whether a guard's reset at `start` stopped it or turned it back, and yet it now goes on through zero.
+
+    That is a bounce with no rebound, or with one too small to resolve. The guard would never fire again.
+    """
+    g, record = run.guards, run.guards.record
+    side, arrival = record[R.SIDE, i], record[R.SLOPE, i]
+    if record[R.FIRED_AT, i] != start or abs(side) != 0.5 or not g.traits[R.RESETS, i]:
+        return False
+    moved = 2 * side * g.samples[TERMS - 1, i]
+    return moved > arrival * record[R.TIME_ERROR, i] > 0.0 and side * _slope(run, i, start) < 1e-4 * arrival
 
 
 def _root(run: Context, i: int, side: float, a: float, b: float, at_a: float, at_b: float) -> float:
@@ -129,7 +139,12 @@ def _root(run: Context, i: int, side: float, a: float, b: float, at_a: float, at
             b, at_b, at_a, moved = t, value, at_a / 2 if moved > 0 else at_a, 1
         else:
             a, at_a, at_b, moved = t, value, at_b / 2 if moved < 0 else at_b, -1
-    run.guards.record[R.TIME_ERROR, i] = _event_time_error(run, i, b)
+    slope, largest = abs(_slope(run, i, b)), 0.0
+    for state in run.kept:
+        largest = max(largest, abs(state))
+    # The time is as uncertain as the guard takes to move by a thousand roundings of the largest state.
+    run.guards.record[R.SLOPE, i] = slope
+    run.guards.record[R.TIME_ERROR, i] = 1e3 * EPSILON * largest / slope if slope else 0.0
     return b
 
 
@@ -166,7 +181,7 @@ def _first_firing(run: Context, i: int, start: float, end: float, latest: float)
     """When a guard first fires in the window, or infinity. The search need not pass `latest`."""
     g = run.guards
     kind, side = g.traits[R.KIND, i], g.record[R.SIDE, i]
-    if spread(g.series, i) == 0.0 or _is_resting(run, i, start):
+    if spread(g.series, i) == 0.0 or _is_resting(run, i, start) or start < g.record[R.UNLOCATED_UNTIL, i]:
         return np.inf
     if kind == R.PEAK:
         return _first_peak(run, i, start, end)
@@ -237,11 +252,11 @@ def _retake(run: Context, start: float, corner: float) -> bool:
 def scan(run: Context, start: float, limit: float) -> float:
     """Search one window from `start`, and return where it ends: at an event, if there is one.
 
-    The memory then holds the state there. Returns `start` if the step must be taken again, and NaN if a
-    watched value is not finite.
+    The memory then holds the state there. Returns `start` if the step must be taken again, and NaN on
+    failure, with the reason in `Registers.scan_failure`.
     """
     g, r = run.guards, run.registers
-    length, halved = min(r.window, r.max_window), False
+    length, halved = min(r.window, min(r.max_window, r.max_delay_step)), False
     while True:
         end = clamp_step_end(start, length, limit)
         time_residual = _expand(run, start, end)
@@ -257,6 +272,9 @@ def scan(run: Context, start: float, limit: float) -> float:
     for k in range(candidates):
         i = g.candidates[k]
         g.record[R.ROOT, i] = root = _first_firing(run, i, start, end, first + together)
+        if root == np.inf and _passes_through(run, i, start):
+            r.scan_failure, r.failing_guard = R.PASSED_THROUGH, i
+            return np.nan
         if root < first:
             first, corner = root, g.traits[R.KIND, i] == R.KINK
     if corner and run.registers.mode == R.ADAPTIVE and _retake(run, start, first):

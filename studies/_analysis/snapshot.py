@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...blocks import (
+    PWM,
     Backlash,
     Gain,
     LossyChannel,
@@ -43,7 +44,7 @@ def moment_of(plan: Plan, memory: Array, t: float) -> Moment:
     return Moment(t, {key: memory[indices] for key, indices in plan.layout.owned.items()})
 
 
-def _stand_in(block: Block) -> Equations | None:
+def _stand_in(block: Block, width: int) -> Equations | None:
     """Simpler equations for a block whose memory or randomness has no place in a model."""
     passing = Output("y", Linear({"u": 1.0}))
     if isinstance(block, RateLimiter | Backlash | Quantizer):
@@ -51,6 +52,10 @@ def _stand_in(block: Block) -> Equations | None:
     if isinstance(block, LossyChannel):
         outputs = [Output("y", passing.rule, "ticks"), Output("received", Linear(offset=1.0))]
         return Equations(outputs, clock=block._clock)
+    if isinstance(block, PWM):
+        off, on = block._levels
+        mean = Linear({"u": np.resize(on - off, width)}, offset=off)
+        return Equations([Output("y", mean, "ticks")], clock=block._clock)
     if isinstance(block, Noise):
         return Equations([Output("y", Linear(offset=block._mean))])
     return None
@@ -99,12 +104,17 @@ class Snapshot:
                     f"{path} keeps a state that the diagram cannot set, so it has no operating point "
                     f"or linear model here. Put a Plant or an ODE in its place with diagram.replace()."
                 )
+            if equations.delay and equations.delay.variable:
+                raise ArgumentError(
+                    f"{path} is a delay that varies, so it has no operating point or linear model here. "
+                    f"Put a constant Delay in its place with diagram.replace()."
+                )
             if delay := equations.delay:
                 rate = Linear({delay.source: 1 / delay.time}, -1 / delay.time)
                 self.replaced[path] = Equations(
                     [Output(delay.port, Linear(state=1.0))], delay.initial, derivative=rate
                 )
-            elif simpler := _stand_in(netlist.blocks[path]):
+            elif simpler := _stand_in(netlist.blocks[path], widths.get(f"{path}.y", 0)):
                 self.replaced[path] = simpler
         self.plan = Plan(
             netlist, {name: widths[name] for name in netlist.externals}, plain.equations | self.replaced

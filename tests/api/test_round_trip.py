@@ -70,6 +70,8 @@ SAMPLES = [
     b.Friction(2, coulomb=0.1, static=0.2),
     b.HardStop(upper=0.01, restitution=0.5),
     b.Max(3),
+    b.PID(2, 9, upper=1.0, anti_windup="clamping"),
+    b.VariableDelay(2.0),
     b.PWM(0.1),
     b.Sign(),
     b.Min(),

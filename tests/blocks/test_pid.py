@@ -95,3 +95,25 @@ def test_the_default_filter_shows_in_the_repr_and_the_drawing():
     assert repr(pid) == "PID(kp=2, kd=3, period=0.01, filter_time=0.15)"
     assert "D filter: τ = 0.15" in wired(pid=pid).to_dot()
     assert "filter" not in repr(blocks.PID(2, 1)) + repr(blocks.PID(2, kd=3, measured_rate=True))
+
+
+@pytest.mark.parametrize("period", [None, 0.125])
+def test_clamping_stops_the_integral_at_a_limit_until_the_error_turns(run, period):
+    pid = blocks.PID(
+        0,
+        1,
+        lower=[-np.inf, -0.5],
+        upper=[0.5, np.inf],
+        anti_windup="clamping",
+        period=period,
+        method="forward",
+    )
+    r = run(pid, 2.5, {"u": blocks.Step(2, [-1, 1], [1, -1])}, t_eval=[0.25, 1.5, 2.5])
+    # A sampled integral passes the limit by one step before it stops.
+    expected = np.array([0.25, 0.5 + (period or 0), period or 0])
+    assert_allclose(r["b.integral"], np.outer(expected, [1, -1]), atol=1e-12)
+
+
+def test_clamping_has_no_tracking_time():
+    with pytest.raises(ValueError, match="PID.*Leave it out"):
+        blocks.PID(1, 1, upper=1, anti_windup="clamping", tracking_time=1)

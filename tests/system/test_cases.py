@@ -94,7 +94,7 @@ def test_chattering_of_a_users_function_is_reported(engine):
     assert caught.value.t == pytest.approx(1 / 7, abs=1e-3)
 
 
-def test_chattering_of_a_switch_is_reported(engine):
+def test_a_switch_that_chatters_slides(engine):
     d = wired(
         "state[0] above rates total state",
         "state[1] above.u2",
@@ -105,9 +105,10 @@ def test_chattering_of_a_switch_is_reported(engine):
         base=blocks.Constant([2, -3]),
         total=blocks.Sum("++"),
     )
-    with pytest.raises(sf.ZenoError, match="above chatters") as caught:
-        d.simulate(1, engine=engine)
-    assert caught.value.t == pytest.approx(1 / 7, abs=1e-9)
+    result = d.simulate(1, engine=engine)
+    assert result.events == [(pytest.approx(1 / 7, abs=1e-9), "above", "sliding begins")]
+    # Both states move at -6/17 when the comparator is on for 10/17 of the time.
+    assert_allclose([*result["state"][-1], result["above"][-1]], [17 / 14 - 36 / 119] * 2 + [10 / 17])
 
 
 def test_a_nan_derivative_names_block_and_time(engine):

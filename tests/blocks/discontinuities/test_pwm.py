@@ -2,6 +2,7 @@ import control as ct
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
+import safeflow as sf
 from safeflow import blocks
 from wiring import wired
 
@@ -27,3 +28,10 @@ def test_the_ripple_of_a_lag_is_that_of_the_formula():
 def test_the_output_is_off_before_the_first_tick(run):
     result = run(blocks.PWM(1, offset=0.5, off=2, on=3), 1, {"u": blocks.Constant(0.5)}, dt=0.25)
     assert_array_equal(result["b"], [2, 2, 3, 3, 2])
+
+
+def test_the_linear_model_is_the_average_over_a_period():
+    d = wired("pwm lag", pwm=blocks.PWM(0.1, off=-2, on=10), lag=ct.tf(1, [1, 1]))
+    d.export_input("duty", "pwm")
+    d.export_output("y", "lag")
+    assert_allclose(sf.linearize(d, "duty", "y")(0.5), ct.c2d(ct.tf(12, [1, 1]), 0.1)(0.5))

@@ -40,11 +40,18 @@ def test_relay_elements_are_independent(run):
     assert_array_equal(r["b"].max(axis=0), [2, 3])
 
 
-def test_a_sliding_relay_is_reported():
+def test_a_relay_with_too_little_hysteresis_to_resolve_is_reported():
     d = sf.Diagram()
-    d.chain(d.add("b", blocks.Relay(off=1, on=-1)), d.add("x", blocks.Integrator(1.0)), "b")
+    d.chain(d.add("b", blocks.Relay(0, 1e-14, off=1, on=-1)), d.add("x", blocks.Integrator(1.0)), "b")
     with pytest.raises(sf.ZenoError, match="b chatters at t = 1"):
         d.simulate(3, engine="python")
+
+
+def test_sign_is_zero_only_where_its_input_stays_at_zero(run):
+    r = run(blocks.Sign(), 4, {"u": blocks.Source(lambda t: (0.6 - t, max(1 - t, 0) - max(t - 2, 0)))})
+    assert_allclose(times(r), [0.6, 1, 2], atol=1e-12)
+    assert set(r["b"][:, 0]) == {1, -1}
+    assert_array_equal(np.interp([0.5, 1.5, 3], r.t, r["b"][:, 1]), [1, 0, -1])
 
 
 @pytest.mark.parametrize(
