@@ -75,7 +75,10 @@ def explain(host: Host, status: int, before: Array) -> SimulationError:
             t,
         )
     cures = "Give its guard hysteresis, or build the switch from blocks.Sign, Relay or Friction."
-    if guard.surface:
+    if guard.surface and (sliding := host.programs.plan.sliding):
+        others = " and ".join(dict.fromkeys(switch.path for switch in sliding.leaders))
+        cures = f"It cannot slide too if it interacts with the slide of {others}.\n{SWITCH_CURES}"
+    elif guard.surface:
         cures = (
             "It could slide only if it had no hysteresis, and its output drove the rate of its input towards "
             f"the threshold from both sides.\n{SWITCH_CURES}"

@@ -155,6 +155,8 @@ def _enter(old: Driver, candidate: tuple[str, Slide]) -> Driver:
     if now.interaction.max() > 1.0:
         raise _interaction(new)
     _loosen_atol(new, now.shifts * np.abs(now.coupling.diagonal())[:, None])
+    # The chatter has shrunk the search window to nothing.
+    new.arrays.registers.window = np.inf
     _rewind(new, _chatter_began(old))
     new.prepare(r.target)
     return new

@@ -152,6 +152,12 @@ def test_surfaces_that_interact_are_refused():
     assert_allclose(d.simulate(1.5, method="euler", step=0.01)["y"][-1], [0.5, 1], atol=0.03)
 
 
+def test_a_switch_on_a_function_of_a_sliding_signal_is_refused():
+    d = tracking(blocks.Sine(0.5), RELAY, None, "err bend other", bend=blocks.Function(np.sinh), other=RELAY)
+    with pytest.raises(sf.ZenoError, match="other chatters .* the slide of switch"):
+        d.simulate(3)
+
+
 def test_a_sliding_mode_of_second_order_is_refused_promptly():
     d = tracking(blocks.Constant(0.1), RELAY, ct.tf(1, [1, 1, 0]))
     with pytest.raises(sf.ZenoError, match="switch chatters .* ever faster"):
