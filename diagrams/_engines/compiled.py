@@ -13,14 +13,14 @@ import numpy as np
 
 from ...runtime import jit
 from ...runtime.errors import CompileError, SimulationError
-from .._model.equations import UserRule
+from .._model.equations import Rule, UserRule
 from .._planning.calls import Call
 from .._planning.plan import Plan
 from .._planning.programs import Programs
 from .._scheduler import registers as R
 from .._scheduler.context import Context, Interpreter
 from .._scheduler.delays import add_discontinuity, is_full, next_discontinuity
-from .._scheduler.events import check_jumps
+from .._scheduler.events import check_jumps, check_zeno, fire
 from .._scheduler.interpreter import ANSWER, ARGUMENT, IN_PYTHON, KERNEL, LINEAR, CallbackFailed
 from .._scheduler.loop import advance
 from .._scheduler.zero_crossings import scan
@@ -52,7 +52,7 @@ def _without(*unused: Any) -> Any:
 _FULL = jit.Kernel(advance, compile_seconds=16.0, _nrt=False, nogil=True)
 # Guards and delays are half of the scheduler's code. A diagram that has neither need not wait for them.
 _PLAIN = jit.Kernel(
-    _without(scan, check_jumps, is_full, add_discontinuity, next_discontinuity),
+    _without(scan, check_jumps, check_zeno, fire, is_full, add_discontinuity, next_discontinuity),
     compile_seconds=10.0,
     **_FULL.options,
 )
@@ -113,16 +113,17 @@ class Compiler:
 
     def build(self, host: Callbacks) -> "CompiledEngine":
         """Load or compile the kernels. If that fails, `host` is left as it was."""
-        jit.announce(self.kernels())
-        for call, bound in self._bound.values():
+        with jit.announced(self.kernels()):
+            # Users' functions come first: they are the quickest to compile, and the likeliest to fail.
+            for call, bound in sorted(self._bound.values(), key=lambda pair: isinstance(pair[0].rule, Rule)):
+                try:
+                    bound.kernel.address()
+                except jit.NotCompilable as reason:
+                    raise _refusal(call.owner, f"in its {call.role}, {reason}") from reason.__cause__
             try:
-                bound.kernel.address()
+                return CompiledEngine(host, {key: bound for key, (_, bound) in self._bound.items()})
             except jit.NotCompilable as reason:
-                raise _refusal(call.owner, f"in its {call.role}, {reason}") from reason.__cause__
-        try:
-            return CompiledEngine(host, {key: bound for key, (_, bound) in self._bound.items()})
-        except jit.NotCompilable as reason:
-            raise _refusal("the scheduler", str(reason)) from reason.__cause__
+                raise _refusal("the scheduler", str(reason)) from reason.__cause__
 
 
 class CompiledEngine:

@@ -42,7 +42,8 @@ class Selection:
         self._total = _total_of(
             hash(tuple((path, type(block)) for path, block in plan.netlist.blocks.items()))
         )
-        self._solver_seconds = self._charged = 0.0
+        # Seconds of Python: as solvers reported them, as charged to the accounts, and `_done` when last read.
+        self._solver_seconds = self._charged = self._counted = 0.0
         # Microseconds of Python, fitted to the benchmarks, for each instant, step, search window and row.
         self._instant = 8 + len(plan.outputs) + len(plan.updates)
         self._step = 30 + 6 * (len(plan.between) + 2 * len(plan.derivatives))
@@ -69,12 +70,15 @@ class Selection:
                 changed = True
             if changed:
                 self.compiled, self._compiler, self.undecided = None, None, True
-                self._charged = self._done()
+        if self.undecided:
+            # The registers also count the work of machine code, and of the run before a parameter was set.
+            self._counted = self._done()
 
     def count(self, solver_seconds: float) -> None:
         """Add a slice of the Python engine to the accounts. Solvers within it charged `solver_seconds`."""
         self._solver_seconds += solver_seconds
-        seconds = max(0.0, self._done() - self._charged)
+        before, self._counted = self._counted, self._done()
+        seconds = max(0.0, self._counted - before)
         self._charged += seconds
         self._total.seconds += seconds
         for kernel in self._compiler.kernels() if self._compiler else [scheduler_for(self._plan)]:

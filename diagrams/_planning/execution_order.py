@@ -3,6 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,9 @@ def in_order(calls: Sequence[Call]) -> list[Call]:
 
 def ungated(calls: Sequence[Call]) -> list[Call]:
     """The calls, to be run whatever their gates say."""
-    return [call if call.gate == ALWAYS else Call(**vars(call) | {"gate": ALWAYS}) for call in calls]
+    # dataclasses.replace would do, but takes several times as long, and this runs for every simulation.
+    change: dict[str, Any] = {"gate": ALWAYS}
+    return [call if call.gate == ALWAYS else Call(**vars(call) | change) for call in calls]
 
 
 def tear(members: Sequence[Call]) -> tuple[list[Call], list[int]]:

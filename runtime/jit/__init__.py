@@ -2,14 +2,14 @@
 
 from .compiler import allocation_free, compiled_as, inlined, intrinsic, machine_code, out_of_line
 from .fingerprints import NotCompilable, fingerprint, reach
-from .kernel import Kernel, Policy, announce, charged_seconds, check_stored, pays, policy, policy_for
+from .kernel import Kernel, Policy, announced, charged_seconds, check_stored, pays, policy, policy_for
 
 __all__ = [
     "Kernel",
     "NotCompilable",
     "Policy",
     "allocation_free",
-    "announce",
+    "announced",
     "charged_seconds",
     "check_stored",
     "compiled_as",

@@ -130,10 +130,9 @@ class Kernel:
         global _started
         import numba
 
-        announce([self])
         if self.options.get("cache", True):
             _used.add(self)
-        with warnings.catch_warnings():
+        with announced([self]), warnings.catch_warnings():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             result = self._in_worker(lambda: numbas_compile(*signature))
         self.is_loaded = _started = True
@@ -193,17 +192,23 @@ def _is_paid_for(missing: list[Kernel], ahead: float, is_stored: Callable[[Kerne
     return True
 
 
-def announce(kernels: Iterable[Kernel]) -> None:
-    """Say in one line that these kernels are about to be compiled, if they are and a person is watching."""
+@contextlib.contextmanager
+def announced(kernels: Iterable[Kernel]) -> Iterator[None]:
+    """Surrounds the loading of these kernels. If any must be compiled, one line tells a watching person."""
     due = {kernel for kernel in kernels if not (kernel.is_loaded or kernel._announced or kernel.failure)}
-    for kernel in due:
-        kernel._announced = True
     # A sweep speaks for its workers.
     if due and is_watched() and multiprocessing.current_process().name == "MainProcess":
-        seconds = sum(kernel.compile_seconds for kernel in due if not kernel.is_stored())
+        seconds = sum(kernel.compile_seconds for kernel in due if not (kernel.is_stored() or kernel.failure))
         if seconds:
             wait = f"about {max(1, round(seconds))} s"
             print(f"safeflow: compiling machine code, {wait}. Ctrl-C stops it.", file=sys.stderr, flush=True)
+    for kernel in due:
+        kernel._announced = True
+    try:
+        yield
+    finally:
+        for kernel in due:
+            kernel._announced = False
 
 
 def check_stored() -> None:

@@ -187,3 +187,16 @@ def test_blas_has_one_thread_during_a_run_and_its_own_number_afterwards():
     with threadpool_limits(2):
         assert d.simulate(1, dt=1)["n"][-1] == 1
         assert threads() == 2
+
+
+def test_setting_a_parameter_does_not_count_the_earlier_work_again():
+    d = wired("gain timer sum", gain=blocks.Constant(1.0), timer=blocks.ZOH(0.01), sum=blocks.Integrator())
+    run = sf.Simulation(d)
+    scheduler = compiled.scheduler_for(run._driver.plan)
+    charges = []
+    for k in range(1, 5):
+        before = scheduler.work
+        run.set_parameter("gain.value", k)
+        run.advance(k / 4)
+        charges.append(scheduler.work - before)
+    assert 0 < charges[-1] <= charges[1] * 1.1
