@@ -1,5 +1,6 @@
 """Projection methods in discrete time, against which to compare the flows."""
 
+import contextlib
 import math
 import time
 
@@ -10,7 +11,7 @@ from ..numerics.vectors import norm
 from ..problems import VI, Affine
 from ..runtime import checks
 from ..runtime.checks import Array
-from ..runtime.errors import ArgumentError, Interrupted
+from ..runtime.errors import ArgumentError, Interrupted, SolverError
 from ._flows.integration import DIVERGENCE_FACTOR
 from ._results import Solution, Trajectory
 from ._solver import Limits, Method, Progress, Session
@@ -90,6 +91,11 @@ class IterativeSession(Session):
                 stationary = 0 if drift > 1e-8 else stationary + (50 if drift <= 1e-11 else made)
         except KeyboardInterrupt:
             return state, done, "interrupted"
+        except SolverError as error:
+            with contextlib.suppress(SolverError):
+                state = self.finish(state)
+            error.result = self.last_iterate(state, done, done, self.evaluations)
+            raise
 
     def _solve(self, state: Array, limits: Limits) -> Solution:
         state, done, status = self._run(state, limits, [], [])

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..numerics import matrices
-from ..numerics.qp.scaling import geometric_scales
+from ..numerics.finite_differences import UNDEFINED
+from ..numerics.qp.scaling import geometric_scales, scale_both_sides
 from ..problems import VI
 from ..problems._geometry import BACK_ENDS, Geometry
 from ..problems._sets import checked_parameter
@@ -158,6 +159,18 @@ class Session:
             x, u, v, float(t), status, violation, residual, int(steps), int(evaluations), correction
         )
 
+    def last_iterate(self, state: Array, t: float, steps: float, evaluations: float) -> Solution:
+        """The result that an error carries. What the same fault keeps from being computed is NaN."""
+        try:
+            return self.solution(state, t, "failed", steps, evaluations)
+        except (SolverError, *UNDEFINED):
+            x = state[: self.size].copy()
+            u, v = (np.full(count, np.nan) for count in self.counts(x, self.geometry.p))
+            violation = self.geometry.violation(x)
+            return Solution(
+                x, u, v, float(t), "failed", violation, math.nan, int(steps), int(evaluations), 0.0
+            )
+
     def trajectory(
         self, t: Array, states: Array, status: str, steps: float, evaluations: float, correction: float = 0.0
     ) -> Trajectory:
@@ -179,6 +192,20 @@ class Session:
 
     def is_nearly_solved(self, x: Array) -> bool:
         """Whether iterates that have stopped moving did so at a solution, up to the noise in F."""
+        return self._has_small_residual(x) and self._has_small_scaled_residual(x)
+
+    def _has_small_scaled_residual(self, x: Array) -> bool:
+        """In mixed units, one element can be far from its solution while the residual as a whole is small."""
+        affine, scales = self.problem._affine, self.natural_scales()
+        # With no constant term the solution may be 0, and then no error is small beside it.
+        if not affine or scales is None or not affine._offset(self.geometry.p).any():
+            return True
+        F, y = scales * self.F(x), x / scales
+        F /= matrices.largest(scale_both_sides(affine.M, scales)) or matrices.largest(F)
+        residual = matrices.largest(self.geometry.scaled(scales).tangent(y, F, 1.0, "residual"))
+        return residual <= 1e-5 * matrices.largest(y) + 1e-6 * matrices.largest(F)
+
+    def _has_small_residual(self, x: Array) -> bool:
         F, size = self.F(x), matrices.largest(x)
         step = self.geometry.tangent(x, F, 1.0, "residual")
         residual, allowed = matrices.largest(step), 1e-6 * (1.0 + size + matrices.largest(F))

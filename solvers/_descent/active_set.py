@@ -45,7 +45,7 @@ class ActiveSet(Method):
     problem : VI
         One with a symmetric positive semidefinite `Affine` operator and linear constraints, such as a `QP`,
         an `MPC` or an `AnytimeMPC`.
-    qp : {"auto", "daqp", "osqp"}
+    qp : {"auto", "daqp", "osqp", "piqp"}
         The QP back end, as in `SafeFlow`.
 
     Examples

@@ -26,6 +26,7 @@ from .._solver import Limits, Method, Progress, Session
 from . import integration as st
 from .implicit import LARGEST_IMPLICIT, ImplicitSteps
 from .integration import Function
+from .rest import RestDetector
 
 NO_TIMES, NO_OUTPUTS = np.zeros(0), np.zeros((0, 0))
 
@@ -74,7 +75,7 @@ class FlowSession(Session):
             out[...] = self.trial_velocity(state)
         except ShapeError:
             raise
-        except (InfeasibleError, *finite_differences.UNDEFINED) as error:
+        except (SolverError, *finite_differences.UNDEFINED) as error:
             # A shorter step may stay where the field is defined.
             self.cause = error
             out[:] = np.nan
@@ -120,6 +121,11 @@ class FlowSession(Session):
                 status = self._supervise(state, run, limits, stretch, stop, times, outputs)
         except KeyboardInterrupt:
             status = "interrupted"
+        except SolverError as error:
+            error.result = self.last_iterate(
+                self._latest(state), run[st.T], run[st.STEPS], run[st.EVALUATIONS]
+            )
+            raise
         state = self._latest(state)
         if status == "converged" and limits.t_f < math.inf:
             outputs[int(run[st.RECORDED]) :] = state if times.size else 0.0
@@ -141,6 +147,7 @@ class FlowSession(Session):
         progress = Progress(state.size, 1500 * self.patience) if limits.endless else None
         unlimited = not limits.endless and limits.steps == limits.deadline == math.inf
         pace = StallDetector(2000, _MOST_IMPLICIT_STEPS if unlimited else math.inf)
+        rest = RestDetector(state)
         self.implicit, self._mark = None, (0.0, 0.0)
         while True:
             if run[st.STEPS] >= limits.steps:
@@ -165,6 +172,10 @@ class FlowSession(Session):
                 )
             else:
                 outcome = self.implicit.step(times, outputs)
+                latest = self._latest(state)
+                still = outcome in (st.PAUSED, st.FAILED) and rest.is_at_rest(latest, run[st.T], limits.t_f)
+                if still and self.is_nearly_solved(latest[: self.size]):
+                    return "converged"
             if outcome == st.TOO_STIFF or (outcome == st.PAUSED and self._zigzags(run)):
                 self._to_python(state, run)
                 self.implicit = ImplicitSteps(self, self._stepper, run)
@@ -203,6 +214,8 @@ class FlowSession(Session):
         where = f"{self.name} cannot go on from t = {t:g}, x = {x}"
         if isinstance(self.cause, InfeasibleError):
             return InfeasibleError(f"{where}: its QP has no solution. {self.cause}")
+        if isinstance(self.cause, SolverError):
+            return SolverError(f"{where}. {self.cause}")
         why = f"F or g raised {self.cause!r}" if self.cause else "F or g is not finite, or jumps,"
         return SolverError(
             f"{where}: {why} there or just beyond. Start where they are defined; SafeFlow and ProjectedFlow "

@@ -76,7 +76,7 @@ class RecursiveFlow(FlowSolver):
         The time scale of the multipliers.
     step_size : float, optional
         Take forward Euler steps of this length in place of adaptive ones.
-    qp : {"auto", "daqp", "osqp"}
+    qp : {"auto", "daqp", "osqp", "piqp"}
         The QP back end, here only for the residual.
 
     Attributes
@@ -126,7 +126,7 @@ class PrimalDualFlow(FlowSolver):
         What to solve.
     step_size : float, optional
         Take forward Euler steps of this length in place of adaptive ones.
-    qp : {"auto", "daqp", "osqp"}
+    qp : {"auto", "daqp", "osqp", "piqp"}
         The QP back end, here only for the residual.
 
     Examples

@@ -99,7 +99,7 @@ class ProjectedFlow(FlowSolver):
         What to solve.
     step_size : float, optional
         Take forward Euler steps of this length, each projected back into the set, in place of adaptive ones.
-    qp : {"auto", "daqp", "osqp"}
+    qp : {"auto", "daqp", "osqp", "piqp"}
         The QP back end, as in `SafeFlow`.
 
     Examples

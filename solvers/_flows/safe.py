@@ -195,8 +195,8 @@ class SafeFlow(FlowSolver):
         of P. A P near the Jacobian of F cures bad conditioning.
     step_size : float, optional
         Take forward Euler steps of this length, at most ``1 / alpha``, in place of adaptive ones.
-    qp : {"auto", "daqp", "osqp"}
-        The QP back end. "auto" takes OSQP for large sparse constraints, and DAQP otherwise.
+    qp : {"auto", "daqp", "osqp", "piqp"}
+        The QP back end. "auto" takes PIQP for large sparse constraints, and DAQP otherwise.
 
     Attributes
     ----------

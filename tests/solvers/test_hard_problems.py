@@ -1,5 +1,7 @@
 """Narrow sets, steep operators and false solutions. Answers are in closed form, or checked by optimality."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -81,6 +83,17 @@ def test_a_narrow_interval_beside_a_large_target(target, nearest):
     assert abs(solvers.Exact(QP(np.eye(2), [-target, -1e6], C)).solve().x[0] - nearest) < 1e-12
 
 
+@pytest.mark.parametrize(("seed", "t_f"), [(2, np.inf), (2, 1e12)])
+def test_a_steep_flow_is_seen_to_be_at_rest(seed, t_f):
+    rng = np.random.default_rng(seed)
+    B = rng.normal(size=(2, 5))
+    P, q = 1e7 * B.T @ B, 1e6 * rng.random(5)
+    result = solvers.SafeFlow(QP(P, q, Box(0, 1) & Polyhedron(H=np.ones((1, 5)), c_h=[1]))).solve(t_f=t_f)
+    F = P @ result.x + q
+    # Over the simplex, this bounds how far the cost is above its least value.
+    assert result.status == ("converged" if t_f == np.inf else "t_f") and F @ result.x - F.min() < 1e7 * 1e-7
+
+
 @pytest.mark.parametrize(
     ("cost", "least"),
     [
@@ -93,6 +106,24 @@ def test_a_narrow_interval_beside_a_large_target(target, nearest):
 def test_exact_does_not_stop_where_the_cost_still_falls(cost, least):
     found = solvers.Exact(Minimization(cost, Box(-30, 30), size=4)).solve()
     assert found.status == "converged" and cost(found.x) == pytest.approx(least, abs=1e-6)
+
+
+@pytest.mark.parametrize("kind", [solvers.SafeFlow, solvers.ProjectedFlow, solvers.ProjectedGradient])
+def test_an_error_on_the_way_carries_the_last_iterate(kind):
+    C = Polyhedron([[-1, 1]], [0])
+    solver = kind(VI(lambda x: np.where(x[0] < 1, [-1.0, -2.0], np.nan), C), step_size=0.1)
+    with pytest.raises(sf.SolverError, match="not finite") as caught:
+        solver.solve([0, 0])
+    last = pickle.loads(pickle.dumps(caught.value)).result
+    assert (
+        last.status == "failed" and last.steps > 0 and 0.8 < last.x[0] < 1.2 and C.violation(last.x) < 1e-12
+    )
+
+
+@pytest.mark.parametrize("kind", [solvers.ProjectedGradient, solvers.Extragradient])
+def test_an_unknown_that_barely_moves_in_its_units_is_not_called_converged(kind):
+    result = kind(QP(np.diag([1, 1e-16]), [-1, -1e-8], Box(0, [2, 2e8]))).solve()
+    assert result.status == "not_converging" or np.allclose(result.x, [1, 1e8])
 
 
 def test_osqp_is_held_to_its_own_algebra(monkeypatch):
