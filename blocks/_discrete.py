@@ -83,7 +83,7 @@ class UnitDelay(Block):
                 f"a delay of {self._samples} samples stores {size} numbers, and the most is {MOST_STORED}. "
                 f"Use a ZOH and then a Delay."
             )
-        # The state is a queue, oldest first. An update drops the head of the state and the input, end to end.
+        # The state is a queue, oldest first. An update appends the input and drops the oldest.
         oldest, shift = picking(np.arange(n), size + n), picking(np.arange(n, size + n), size + n)
         output, update = (Linear({"u": rows[:, size:]}, rows[:, :size]) for rows in (oldest, shift))
         return Equations(
@@ -124,7 +124,7 @@ class FirstOrderHold(Block):
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         assert self._clock
         n, rate = widths["u"], 1 / self._clock.period
-        # The line is the integral of its slope, so that a linear plant behind it is still advanced exactly.
+        # The output is a state that integrates a held slope, so a linear plant after it is advanced exactly.
         integral, previous = (picking(np.arange(first, first + n), 2 * n) for first in (0, n))
         base = Linear(state=previous - integral) if self._interpolate else Linear({"u": 1.0}, -integral)
         return Equations(

@@ -21,17 +21,17 @@ def _push(y: float, value: float, half: float, side: float) -> float:
     return side * (value - side * half - y)
 
 
-def _play_anchor(t: float, x: Array, u: Array, p: tuple) -> Array:
+def _play_origin(t: float, x: Array, u: Array, p: tuple) -> Array:
     """The output, and the mode: 1 if it is being pushed up, -1 if down, and 0 if it is free."""
     half, initial = p
     n = half.size
-    anchor = np.zeros(2 * n)
+    origin = np.zeros(2 * n)
     for i in range(n):
-        anchor[i] = y = _dragged(value_before(t, x, u, i, initial), u[i], half[i])
+        origin[i] = y = _dragged(value_before(t, x, u, i, initial), u[i], half[i])
         for side in (-1.0, 1.0):
             if _push(y, u[i], half[i], side) >= 0.0:
-                anchor[n + i] = side
-    return anchor
+                origin[n + i] = side
+    return origin
 
 
 def _play_output(t: float, x: Array, u: Array, p: tuple) -> Array:
@@ -95,5 +95,5 @@ class Backlash(Follower):
         positives(self._p[0], "Backlash: width", zero=True)
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
-        rules = _play_anchor, _play_output, _play_switch, _play_turn
+        rules = _play_origin, _play_output, _play_switch, _play_turn
         return self._follow(widths["u"], spread(widths["u"], self._p[0] / 2), rules, 0, False)

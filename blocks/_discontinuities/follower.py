@@ -1,9 +1,11 @@
-"""Blocks that follow their input as closely as a limit allows.
+"""What the rate limiter and backlash share: an output that follows the input as closely as a limit allows.
 
-Their output is a closed form in the input and an anchor, which is set at each instant from the output just
-before it. The form holds until the input turns, so a guard of kind "peak" makes an instant there. No state is
-integrated, and so the limits hold to rounding at any tolerance. The peak guards are relative to the size of
-the anchor, as the search for a peak would never resolve the rounding in a large signal.
+No state is integrated, so the limit holds to rounding at any tolerance. Instead, the hidden signal "origin"
+stores the output and the mode at the last instant, and the output is a formula in those and the input.
+The formula is valid until the input changes direction, so a guard of kind "peak" makes an instant there.
+
+That guard is divided by the size of the output. Otherwise the search for a peak would take the rounding in a
+large signal for detail, and would shrink its windows without end.
 """
 
 from typing import Any
@@ -19,14 +21,14 @@ from .._sources import now
 
 
 def value_before(t: float, x: Array, u: Array, i: int, initial: Array) -> float:
-    """Element `i` of the output just before an instant, from the input and the left limit, end to end."""
+    """Element `i` of the output just before an instant. `u` holds the input, then the output's left limit."""
     if t != x[0]:
         return u[u.size // 2 + i]
     return initial[i] if initial.size else u[i]
 
 
 class Follower(Block):
-    """The one state is the time at which the run began. The anchor begins with ``y`` and the mode."""
+    """The one state is the time at which the run began, when there is no earlier output to follow on from."""
 
     def __init__(self, initial: ArrayLike | None, **values: Any) -> None:
         kind = type(self).__name__
@@ -35,17 +37,17 @@ class Follower(Block):
         super().__init__(**like(start))
 
     def _follow(self, n: int, p: tuple, rules: tuple, extra: int, timed: bool) -> Equations:
-        anchor, output, switch, turn = rules
+        origin, output, switch, turn = rules
         initial = np.zeros(0) if self._initial is None else np.resize(self._initial, n)
-        reads = ["u", "anchor"]
+        reads = ["u", "origin"]
         return Equations(
             [
-                Output("anchor", Rule(anchor, ["u", "before"], (*p, initial)), "instants"),
+                Output("origin", Rule(origin, ["u", "before"], (*p, initial)), "instants"),
                 Output("y", Rule(output, reads, p, timed)),
             ],
             z0=np.zeros(1),
             start=Rule(now),
-            hidden={"before": n, "anchor": 2 * n + extra},
+            hidden={"before": n, "origin": 2 * n + extra},
             left={"before": "y"},
             guards=[
                 Guard(Rule(switch, reads, p, timed), 2 * n, "level"),

@@ -16,7 +16,10 @@ _EDGES = {"rising": 1, "falling": -1, "either": 0}
 
 
 def signed(distance: float, beyond: Any) -> float:
-    """`distance`, but above zero exactly if `beyond`, so that ties and rounding side with the mode."""
+    """A guard's value: `distance`, nudged so that it is above zero if and only if `beyond` is true.
+
+    The block picks its mode by the test `beyond`. This keeps the guard from disagreeing with it at a tie.
+    """
     return max(distance, TINY) if beyond else min(distance, -TINY)
 
 

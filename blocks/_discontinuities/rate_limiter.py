@@ -12,24 +12,24 @@ from .follower import Follower, value_before
 from .guards import noise
 
 
-def _slew_noise(t: float, value: float, rate: float) -> float:
+def _slew_rounding(t: float, value: float, rate: float) -> float:
     return noise(abs(value) + rate * abs(t))
 
 
-def _slew_anchor(t: float, x: Array, u: Array, p: tuple) -> Array:
+def _slew_origin(t: float, x: Array, u: Array, p: tuple) -> Array:
     """The output, the mode (1 rising at the limit, -1 falling at it, 0 equal to the input), and the time."""
     rising, falling, initial = p
     n = rising.size
-    anchor = np.full(2 * n + 1, t)
+    origin = np.full(2 * n + 1, t)
     for i in range(n):
-        anchor[i] = y = value_before(t, x, u, i, initial)
-        above = u[i] - y > _slew_noise(t, u[i], rising[i])
-        anchor[n + i] = 1.0 if above else -1.0 if y - u[i] > _slew_noise(t, u[i], falling[i]) else 0.0
-    return anchor
+        origin[i] = y = value_before(t, x, u, i, initial)
+        above = u[i] - y > _slew_rounding(t, u[i], rising[i])
+        origin[n + i] = 1.0 if above else -1.0 if y - u[i] > _slew_rounding(t, u[i], falling[i]) else 0.0
+    return origin
 
 
-def _reach(t: float, u: Array, i: int, p: tuple) -> tuple[float, float]:
-    """The lowest and highest values that the output can have got to since the anchor."""
+def _reachable_range(t: float, u: Array, i: int, p: tuple) -> tuple[float, float]:
+    """The lowest and highest values that the output can have reached since the last instant."""
     y, elapsed = u[p[0].size + i], t - u[-1]
     return y - p[1][i] * elapsed, y + p[0][i] * elapsed
 
@@ -37,7 +37,7 @@ def _reach(t: float, u: Array, i: int, p: tuple) -> tuple[float, float]:
 def _slew_output(t: float, x: Array, u: Array, p: tuple) -> Array:
     y = np.empty(p[0].size)
     for i in range(y.size):
-        lowest, highest = _reach(t, u, i, p)
+        lowest, highest = _reachable_range(t, u, i, p)
         y[i] = min(max(u[i], lowest), highest)
     return y
 
@@ -47,11 +47,11 @@ def _slew_switch(t: float, x: Array, u: Array, p: tuple) -> Array:
     n = p[0].size
     past = np.full(2 * n, -1.0)
     for i in range(n):
-        lowest, highest = _reach(t, u, i, p)
+        lowest, highest = _reachable_range(t, u, i, p)
         mode = u[2 * n + i]
         if mode == 0.0:
-            past[i] = u[i] - highest - _slew_noise(t, u[i], p[0][i])
-            past[n + i] = lowest - u[i] - _slew_noise(t, u[i], p[1][i])
+            past[i] = u[i] - highest - _slew_rounding(t, u[i], p[0][i])
+            past[n + i] = lowest - u[i] - _slew_rounding(t, u[i], p[1][i])
         elif mode > 0.0:
             past[i] = highest - u[i]
         else:
@@ -60,15 +60,15 @@ def _slew_switch(t: float, x: Array, u: Array, p: tuple) -> Array:
 
 
 def _slew_turn(t: float, x: Array, u: Array, p: tuple) -> Array:
-    """The unused reach, which peaks where the slope of the input passes a limit."""
+    """How much further the output could have moved. It peaks where the input's slope passes a limit."""
     n = p[0].size
     spare = np.full(2 * n, -1.0)
     for i in range(n):
         if u[2 * n + i] == 0.0:
-            lowest, highest = _reach(t, u, i, p)
+            lowest, highest = _reachable_range(t, u, i, p)
             size = 1.0 + abs(u[n + i]) + 0.01 * abs(u[-1]) * min(p[0][i], p[1][i])
-            spare[i] = (highest - u[i] - 2 * _slew_noise(t, u[i], p[0][i])) / size
-            spare[n + i] = (u[i] - lowest - 2 * _slew_noise(t, u[i], p[1][i])) / size
+            spare[i] = (highest - u[i] - 2 * _slew_rounding(t, u[i], p[0][i])) / size
+            spare[n + i] = (u[i] - lowest - 2 * _slew_rounding(t, u[i], p[1][i])) / size
     return spare
 
 
@@ -101,5 +101,5 @@ class RateLimiter(Follower):
             positives(rate, f"RateLimiter: {name}")
 
     def _equations(self, widths: Mapping[str, int]) -> Equations:
-        rules = _slew_anchor, _slew_output, _slew_switch, _slew_turn
+        rules = _slew_origin, _slew_output, _slew_switch, _slew_turn
         return self._follow(widths["u"], spread(widths["u"], *self._p), rules, 1, True)

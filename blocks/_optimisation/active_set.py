@@ -1,4 +1,4 @@
-"""The mode of a block that is projected onto the tangent cone: which faces of the set it is on."""
+"""The active set of a block that projects onto the tangent cone: the constraints that hold with equality."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from ...diagrams._model.equations import Equations, Guard, Output, Rule
 from ...problems._geometry import Geometry
 from ...runtime.checks import Array
 
-# A face is taken within this clearance, and left at twice as much, so that drift does not make it chatter.
+# Hysteresis, so that drift cannot cause chatter: active within this distance, and inactive at twice it.
 _NEAR = 1e-6
 
 

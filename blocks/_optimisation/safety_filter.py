@@ -27,7 +27,7 @@ def _filtered(t: float, x: Array, u: Array, p: tuple) -> Array:
     g, h = states.constraints(state)
     J, m = states.jacobian(state), g.size
     drift, actuation = block._dynamics(state, r)
-    # On a held face g is 0 but for drift, which the rate of 1 undoes.
+    # An active constraint has g = 0 but for drift. A rate of 1 pulls it back to 0.
     alpha = block._alpha if block._alpha < math.inf else 1.0
     A, b = J @ actuation, -(J @ drift) - alpha * np.concatenate([g, h])
     if held.size:

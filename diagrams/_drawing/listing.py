@@ -22,7 +22,7 @@ _WIDEST_NAME = 32
 
 
 class _Draft(Netlist):
-    """A netlist that notes its faults, and goes on."""
+    """A netlist of a diagram that may be unfinished: it collects the faults in place of raising them."""
 
     def _attach(self, wires: list[Wire]) -> None:
         self.wires = wires
@@ -84,7 +84,7 @@ def _walk(diagram: Wiring, prefix: str) -> Iterator[tuple[str, Block | Wiring]]:
 def _describe(block: Block | Wiring) -> str:
     if isinstance(block, Wiring):
         return f"subsystem {block.name!r}"
-    # The base class's repr, since a user's own is user code.
+    # Use the base class's repr, so that printing a diagram runs no user code.
     return caption(block).summary or Recipe.__repr__(block)
 
 

@@ -23,8 +23,8 @@ class Interpreter(NamedTuple):
 class History(NamedTuple):
     """The recent past of the delays' inputs: a ring of windows, each with a Chebyshev series."""
 
-    lags: Numbers
-    table: Numbers
+    lags: Numbers  # the time of each delay
+    table: Numbers  # a row for each delay; `registers` names the columns
     filled: Numbers  # one number: how many windows have been stored
     windows: Numbers  # start, length, and for each delay a mark if its input is not smooth at the start
     series: Array
@@ -46,18 +46,18 @@ class TransitionCache(NamedTuple):
 
 
 class Guards(NamedTuple):
-    """One column per element of a guard."""
+    """The zero-crossing functions. Each array has a column for each element of a guard."""
 
-    traits: Numbers
-    record: Numbers
+    traits: Numbers  # what is fixed, such as its kind and direction; `registers` names the rows
+    record: Numbers  # what changes, such as its side of zero and when it last fired
     sides: Array  # a row of `record`
     watched: Array  # a view of the memory, as one row: the guards, then the inputs of delays
-    previous: Array
-    samples: Array
-    series: Array
-    fine: Array
-    candidates: Any
-    log_times: Numbers
+    previous: Array  # `watched` at the end of the last window
+    samples: Array  # `watched` at the Chebyshev points of the present window
+    series: Array  # the Chebyshev series through those samples
+    fine: Array  # one series evaluated on a fine grid
+    candidates: Any  # the guards that may cross zero in the window
+    log_times: Numbers  # the events so far: when, and which guard's gate opened
     log_gates: Numbers
 
 
@@ -80,7 +80,7 @@ class Context(NamedTuple):
     guards: Guards
     recorder: Recorder
     clocks: Numbers  # for each, (a, b, d) of `progression`, the number of its next tick, and that tick's time
-    derivatives: Array  # views of the memory
-    finite: Array
-    breakpoints: Numbers
+    derivatives: Array  # a view of the memory, as the next two are
+    finite: Array  # all that must stay finite
+    breakpoints: Numbers  # the next breakpoint of each block that has any
     kept: Array  # the continuous states at the end of the window

@@ -66,7 +66,7 @@ def record_between(run: Context, start: float, end: float, instant: bool) -> boo
     if not r.has_grid:
         pieces = min(MOST_PIECES, math.ceil((end - start) / r.plot_spacing))
         if r.mode >= R.ADAPTIVE and r.mode != R.FIXED and not (instant and start == r.last_instant):
-            # The step is as long as its error allows, so the signal bends within it.
+            # An adaptive step is long enough for the signal to curve, so one chord would look rough.
             pieces = max(pieces, 4)
     before = end - _grid_slack(r, end)
     r.window_end = end
@@ -85,7 +85,7 @@ def record_between(run: Context, start: float, end: float, instant: bool) -> boo
         else:
             break
         if r.mode == R.EXACT and t != end:
-            # From point to point, so that an even grid needs one matrix.
+            # Advance from the previous row, so that an even grid reuses one transition matrix.
             shortfall = propagate(
                 run.interpreter, exact, r, t - reached + shortfall, time_slack(start, end), run.stepper.end
             )
