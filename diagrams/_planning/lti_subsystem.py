@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.ode.exponential import exponential
+from ...numerics.ode.exponential import transition
 from ...runtime.checks import Array
 from .._scheduler import registers as R
 from .calls import compose
@@ -33,15 +33,7 @@ class LTISubsystem(NamedTuple):
 
     def transition(self, length: float) -> Array | None:
         """The matrix that takes ``memory[reads]`` to the states, `length` later; None if it is inaccurate."""
-        from scipy.linalg import lapack
-
-        count, step = len(self.states), self.generator * length
-        # Badly matched units, as in a filter's companion form, would make SciPy square more than it needs to.
-        units = np.ones(len(self.reads))
-        units[:count] = lapack.dgebal(step[:count, :count], scale=1)[3]
-        units[count:] = 2.0 ** -np.frexp(np.abs(step[:, count:] / units[:, None]).sum(axis=0))[1]
-        balanced = exponential(self.generator / units[:, None] * units, float(length))
-        return None if balanced is None else balanced[:count] * units[:count, None] / units
+        return transition(self.generator, len(self.states), float(length))
 
 
 NO_LTI_SUBSYSTEM = LTISubsystem([], [], np.zeros((0, 0)))

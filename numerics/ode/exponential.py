@@ -19,6 +19,22 @@ _MOST_IN_INTEGERS = 40
 """The largest matrix for which long integers take no more than about a second."""
 
 
+def transition(generator: Array, count: int, length: float) -> Array | None:
+    """The first `count` rows of ``exp(generator * length)``, or None if they are inaccurate.
+
+    Those rows are the states. The other rows of the generator are 0: they are inputs that are held.
+    """
+    from scipy.linalg import lapack
+
+    step = generator * length
+    # Badly matched units, as in a filter's companion form, would make SciPy square more than it needs to.
+    units = np.ones(len(generator))
+    units[:count] = lapack.dgebal(step[:count, :count], scale=1)[3]
+    units[count:] = 2.0 ** -np.frexp(np.abs(step[:, count:] / units[:, None]).sum(axis=0))[1]
+    balanced = exponential(generator / units[:, None] * units, length)
+    return None if balanced is None else balanced[:count] * units[:count, None] / units
+
+
 def exponential(rates: Array, length: float) -> Array | None:
     """``exp(rates * length)``, or None if it cannot be had to eight digits. The matrix should be balanced."""
     from scipy.linalg import expm

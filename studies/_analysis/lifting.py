@@ -7,7 +7,7 @@ ticks by the blocks' own rules, and between them by a matrix exponential. Times 
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -17,6 +17,7 @@ import numpy as np
 from ...diagrams._model.equations import SampleTime
 from ...diagrams._planning.calls import ALWAYS, Call
 from ...numerics.instants import ROUNDING
+from ...numerics.ode.exponential import transition
 from ...runtime.checks import Array
 from ...runtime.errors import WiringError
 from .jacobian import DiagramJacobian, express, reached
@@ -213,6 +214,34 @@ class LiftedModel:
         rows, columns = ([*kept, *range(len(owners), size)] for size in whole.shape)
         return whole[np.ix_(rows, columns)], own, [owners[i] for i in kept[len(own) :]]
 
+    def _between_ticks(self, known: list[int]) -> Callable[[Fraction], Array]:
+        """The function that gives the matrix by which the `known` values move in a time with no tick."""
+        rows, count = self._continuous_rows(), len(self._continuous)
+        # Continuous states move by their derivatives, and left limits follow their signals.
+        left = [
+            state for state, move in self._moves.items() if move in rows and state not in self._continuous
+        ]
+        rules = express(list(rows.values()), [self._moves[state] for state in self._continuous + left], known)
+        states = [known.index(state) for state in self._continuous]
+        order = states + sorted(set(np.flatnonzero(rules[:count].any(axis=0)).tolist()) - set(states))
+        generator = np.vstack([rules[:count, order], np.zeros((len(order) - count, len(order)))])
+
+        @functools.cache
+        def advance(length: Fraction) -> Array:
+            step = np.eye(len(known))
+            if count:
+                moved = transition(generator, count, float(self.period * length))
+                if moved is None or not np.isfinite(moved).all():
+                    raise WiringError(
+                        "the continuous blocks between these ports cannot be discretised accurately: their "
+                        "rates differ too widely, or they grow too fast. Leave out the fastest poles."
+                    )
+                step[np.ix_(states, order)] = moved
+            step[[known.index(state) for state in left]] = rules[count:] @ step
+            return step
+
+        return advance
+
     def _follow(self, memory: list[int], count: int) -> Array:
         """The `count` states after one period, and the outputs at its start. The first are the `memory`."""
         known = memory + self._inputs
@@ -223,20 +252,7 @@ class LiftedModel:
             {t: np.array([next(unused) for _ in line.sources]) for t in line.arrivals()}
             for line in self._lines
         ]
-        # Between ticks, continuous states move by their derivatives, and left limits follow their signals.
-        rows = self._continuous_rows()
-        left = [
-            state for state, move in self._moves.items() if move in rows and state not in self._continuous
-        ]
-        generator = np.zeros((len(known), len(known)))
-        rules = express(list(rows.values()), [self._moves[state] for state in self._continuous + left], known)
-        generator[[place[state] for state in self._continuous]] = rules[: len(self._continuous)]
-
-        @functools.cache
-        def advance(length: Fraction) -> Array:
-            step = _exponential(generator * float(self.period * length))
-            step[[place[state] for state in left]] = rules[len(self._continuous) :] @ step
-            return step
+        rows, advance = self._continuous_rows(), self._between_ticks(known)
 
         @functools.cache
         def tick(gates: tuple[int, ...]) -> list[Array]:
@@ -267,17 +283,3 @@ class LiftedModel:
         return np.vstack(
             [values[: len(memory)], *(queue[t] for queue in queues for t in sorted(queue)), outputs]
         )
-
-
-def _exponential(generator: Array) -> Array:
-    """``expm``, balanced first so that the units of the states do not matter."""
-    from scipy.linalg import expm, matrix_balance
-
-    if not generator.size:
-        return generator
-    balanced, (scales, _) = matrix_balance(generator, permute=False, separate=True)
-    result = scales[:, None] * expm(balanced) / scales
-    # What does not move must stay exactly as it is.
-    still = ~generator.any(axis=1)
-    result[still] = np.eye(len(generator))[still]
-    return result

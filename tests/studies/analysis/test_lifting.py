@@ -38,6 +38,11 @@ def test_a_fraction_of_a_period_gives_the_modified_z_transform(place, cut):
     assert_allclose(sf.open_loop(loop(*forward), cut)(Z), 2 * ((1 - b) * Z + b - a) / (Z - a) / Z**3)
 
 
+def test_a_slow_pole_survives_beside_a_very_fast_one():
+    found = sf.open_loop(loop(ZOH(0.1), ct.tf([2], [1e-17, 1, 1])), "b0")
+    assert_allclose(found(Z), ct.c2d(LAG, 0.1)(Z), rtol=1e-9)
+
+
 def cascade(*inner):
     d = loop(ZOH(0.1), blocks.Sum("+-"), *inner)
     d.connect(f"b{len(inner) + 1}", "b1.u2")
