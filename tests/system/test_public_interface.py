@@ -23,7 +23,7 @@ NAMES = {
 }
 # Users get these from a call, and never build them.
 RETURNED = re.compile(
-    r"(sf\.(Result|OperatingPoint|\w+Error|Interrupted)|solvers\.(Solution|Trajectory)|studies\.[A-Z]\w+)$"
+    r"(sf\.(Result|Margins|OperatingPoint|\w+Error|Interrupted)|solvers\.(Solution|Trajectory)|studies\.[A-Z]\w+)$"
 )
 
 
