@@ -31,7 +31,8 @@ SOLUTIONS = sorted((ROOT / "course" / "solutions").glob("*.ipynb"))
 
 MENU = {
     "Tutorial": "tutorial/first-loop tutorial/real-actuators tutorial/first-mpc tutorial/anytime-study",
-    "Simulating": "concepts plots modes sliding analysis margins drawing writing-blocks migrating",
+    "Simulating": "concepts plots drawing time events modes sliding stepping writing-blocks migrating",
+    "Analysing": "analysis margins",
     "Files and other tools": "files command-line data fmu file-formats",
     "Optimising": "horizon anytime-mpc nonlinear-mpc studies problems flows",
     "Learning by example": "examples/index course/index",
