@@ -11,6 +11,7 @@ from ..diagrams import Diagram, Result
 from ..runtime import checks
 from ..runtime.errors import ArgumentError, Interrupted
 from ..runtime.signatures import strict
+from ..solvers import Safeguarded
 from ..solvers._solver import Method, Solver
 from ._sweeps.parallel import checked_workers, run_each
 from ._trial import Experiment, Trial
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 _PANELS = {
     "excess": "Closed-loop cost above the exact one (fraction)",
-    "input_violation": "Worst violation by an applied input",
+    "input_violation": "Worst violation of the input set by a command",
     "violation": "Worst violation by a plan",
     "state_violation": "Worst violation by the plant's states and outputs",
     "distance": "Mean distance to the exact plan",
@@ -57,6 +58,7 @@ class AnytimeStudy:
         """Cost, violations and distance against the `work` of a solve: "evaluations", "seconds" or "budget".
 
         If the plant broke a constraint on its states or outputs, that is shown in place of the plans'.
+        Against seconds, a dashed line marks the exact solve.
         Returns the Matplotlib figure: ``study.plot().savefig("study.png")``.
         """
         checks.choice(work, "plot: work", _WORK)
@@ -73,14 +75,19 @@ class AnytimeStudy:
                 # Hollow markers of falling size stay visible where the curves coincide, as at 0.
                 style = {"marker": "os^Dv"[i % 5], "markersize": 9 - 1.5 * (i % 5), "fillstyle": "none"}
                 ax.plot(rows[work], rows[column], **style, label=str(name).replace("$", r"\$"))
+            if work == "seconds":
+                ax.axvline(
+                    self.exact.seconds, color="black", linestyle="--", linewidth=1, label="exact solve"
+                )
             _logarithmic(ax.set_yscale, ax.set_ylim, table[column].to_numpy())
             ax.set_title(title, fontsize="medium")
             ax.grid(alpha=0.3)
-        _logarithmic(axes[0, 0].set_xscale, axes[0, 0].set_xlim, table[work].to_numpy())
+        marked = [self.exact.seconds] * (work == "seconds")
+        _logarithmic(axes[0, 0].set_xscale, axes[0, 0].set_xlim, np.append(table[work], marked))
         for ax in axes[1]:
             ax.set_xlabel(_WORK[work])
         lines = axes[0, 0].get_lines()
-        figure.legend(lines, [line.get_label() for line in lines], loc="outside upper center", ncols=4)
+        figure.legend(lines, [line.get_label() for line in lines], loc="outside upper center", ncols=3)
         return figure
 
     def __repr__(self) -> str:
@@ -106,6 +113,11 @@ def _logarithmic(set_scale: Callable[..., Any], set_limits: Callable[..., Any], 
     set_limits(min(-0.3 * linear, 2 * values.min()), max(linear, 2 * values.max()))
 
 
+def _name_of(solver: Solver) -> str:
+    inner = f"({_name_of(solver.solver)})" if isinstance(solver, Safeguarded) else ""
+    return type(solver).__name__ + inner
+
+
 def _named(solvers: Any, own: Solver) -> dict[str, Solver]:
     given = own if solvers is None else solvers
     if isinstance(given, Mapping):
@@ -121,7 +133,7 @@ def _named(solvers: Any, own: Solver) -> dict[str, Solver]:
                 f"anytime_study: solvers must be flows or iterative methods, such as solvers.SafeFlow; got "
                 f"{entry!r:.60}. The exact controller is always run."
             )
-        name = name or type(solver).__name__
+        name = name or _name_of(solver)
         if name in named:
             raise ArgumentError(f"anytime_study: two solvers are called {name}. Give a dict that names each.")
         named[name] = solver
@@ -152,7 +164,8 @@ def anytime_study(
         A diagram with a `RecedingHorizon`. The study replaces its solver and its limits, and keeps the rest.
     solvers : list or dict, optional
         Solvers, or classes of them to be made for the loop's problem; a dict names them. By default, the
-        loop's own.
+        loop's own. A solver may have another problem with the same signals, such as an `AnytimeMPC` beside
+        an `MPC`. All are judged by the cost and constraints of the loop's.
     t_end : float
         The end of each run.
     t_f, steps : array_like
@@ -197,6 +210,7 @@ def anytime_study(
         tasks += [(name, budget, experiment.budgeted(solver, budget)) for budget in budgets[kind].tolist()]
     for unused in (kind for kind in given if budgets[kind].size):
         raise ArgumentError(f"anytime_study: no solver takes {unused}. Flows take t_f, and iterations steps.")
+    experiment.expect(len(tasks))
     exact, trials = experiment.exact(), dict[int, Trial]()
 
     def collected() -> AnytimeStudy:

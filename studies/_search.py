@@ -130,6 +130,7 @@ def smallest_t_f(
     solver = experiment.controller._solver
     if not isinstance(solver, FlowSolver):
         raise ArgumentError(f"smallest_t_f: {type(solver).__name__} has no t_f. Give the controller a flow.")
+    experiment.expect(2 * len(scan))
     exact, trials, passed = experiment.exact(), dict[float, Trial](), dict[float, bool]()
 
     def task(t_f: float) -> tuple:

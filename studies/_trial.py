@@ -9,19 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blocks import RecedingHorizon
+from ..blocks import RecedingHorizon, Saturation
 from ..blocks._optimisation import controller_step
 from ..diagrams import Block, Diagram, Result
 from ..diagrams._model.equations import Equations, Rule
 from ..diagrams._model.netlist import Netlist
+from ..diagrams._model.ports import Address
 from ..numerics.instants import just_after
 from ..problems._horizon.stages import worst_violation
-from ..runtime import checks
+from ..runtime import checks, jit
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError, SimulationError, SolverError, suggest
 from ..solvers import Exact
 from ..solvers._solver import Limits
 from ._sweeps.parallel import describe_failure, simulation_options
+
+# A rough time for a tick in Python. It decides only whether a study is worth machine code.
+_TICK_SECONDS = 5e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,8 @@ class Trial:
     budget : float
         Its ``t_f``, or its ``steps``.
     cost, excess : float
-        The closed-loop cost, and ``(cost - exact) / |exact|`` against that of the exact controller.
+        The closed-loop cost, and ``(cost - exact) / |exact|`` against that of the exact controller. If the
+        controller drives only a `Saturation`, the cost is of the input that leaves it.
     violation : float
         The worst violation of any constraint by any plan.
     input_violation, state_violation : float
@@ -113,7 +118,8 @@ class Experiment:
         name = owner.__name__
         if not isinstance(loop, Diagram):
             raise ArgumentError(f"{name}: loop must be a Diagram; got {loop!r:.60}.")
-        found = {path: b for path, b in Netlist(loop).blocks.items() if isinstance(b, RecedingHorizon)}
+        netlist = Netlist(loop)
+        found = {path: b for path, b in netlist.blocks.items() if isinstance(b, RecedingHorizon)}
         if not found:
             raise ArgumentError(f"{name}: the loop has no RecedingHorizon. Add one, or use sweep.")
         if block is None and len(found) == 1:
@@ -130,6 +136,13 @@ class Experiment:
         self.cost = None if cost is None else checks.function_of(cost, f"{name}: cost", "result")
         self.t_end = checks.number(t_end, f"{name}: t_end")
         self.options: dict[str, Any] = {"engine": "python", **simulation_options(name, options, owner)}
+        self.actuator = _saturation_after(netlist, self.path)
+        self.policy: jit.Policy = "never"
+
+    def expect(self, trials: int) -> None:
+        """Decide once whether solvers may use machine code, so that no trial depends on its worker."""
+        assert self.controller._clock
+        self.policy = jit.policy_for(trials * self.t_end / self.controller._clock.period * _TICK_SECONDS)
 
     def exact(self) -> Trial:
         """The run under the exact controller, which takes no time to compute. It must not fail."""
@@ -163,7 +176,8 @@ class Experiment:
 
     def _measure(self, name: str, budget: float, controller: RecedingHorizon) -> Trial:
         observer = _Observed(controller)
-        result = self.loop.replace({self.path: observer}).simulate(self.t_end, **self.options)
+        with jit.policy(self.policy):
+            result = self.loop.replace({self.path: observer}).simulate(self.t_end, **self.options)
         if not observer.log:
             raise ArgumentError(f"{self.path} never ticks before t_end = {self.t_end:g}. Give a later time.")
         parameters, records, seconds, missed = map(np.array, zip(*observer.log.values(), strict=True))
@@ -174,15 +188,16 @@ class Experiment:
             records[:, controller_step.COMMAND + 2 * m :][:, :n],
         )
         failed = np.isin(records[:, controller_step.STATUS], controller_step.FAILURES)
+        inputs = np.clip(commands, self.actuator._lower, self.actuator._upper) if self.actuator else commands
         solved = ~missed & ~failed
         # The command of a tick at the very end is never applied.
         applied = np.array([just_after(t) < self.t_end for t in observer.log])
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), jit.policy(self.policy):
             if self.cost:
                 cost = _number(self.cost(result))
             else:
                 cost = (
-                    problem._closed_loop_cost(parameters[applied], commands[applied]) if problem else math.nan
+                    problem._closed_loop_cost(parameters[applied], inputs[applied]) if problem else math.nan
                 )
             known = problem or not controller._first.function
             return Trial(
@@ -193,13 +208,23 @@ class Experiment:
                 input_violation=worst_violation(controller._input_region(), commands, parameters)
                 if known
                 else math.nan,
-                state_violation=problem._state_violation(parameters, commands) if problem else math.nan,
+                state_violation=problem._state_violation(parameters, inputs) if problem else math.nan,
                 distance=_mean(_distances(controller, parameters[solved], plans[solved])),
                 evaluations=_mean(records[solved, controller_step.EVALUATIONS]),
                 seconds=_mean(seconds[solved]),
                 infeasible=float(failed.sum()),
                 result=result,
             )
+
+
+def _saturation_after(netlist: Netlist, path: str) -> Saturation | None:
+    """The `Saturation` that takes the whole command of the controller at `path`, if nothing else takes any."""
+    command = f"{path}.y"
+    wires = [wire for into in netlist.drivers.values() for wire in into if wire.source.port == command]
+    if len(wires) != 1 or wires[0].source != Address(command) or wires[0].target.pick:
+        return None
+    block = netlist.blocks.get(wires[0].target.port.rpartition(".")[0])
+    return block if isinstance(block, Saturation) else None
 
 
 def _number(value: Any) -> float:

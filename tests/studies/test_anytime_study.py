@@ -154,3 +154,26 @@ def test_the_figure_shows_a_broken_state_constraint():
     assert "states" in figure.axes[2].get_title()
     assert figure.axes[2].lines[0].get_ydata() == pytest.approx([Z0 - 0.1] * 2)
     plt.close(figure)
+
+
+def test_behind_a_saturation_the_cost_is_of_the_input_that_the_plant_gets():
+    mpc = MPC.replace(input_set=problems.Box(-1, 1))
+    loop = sf.Diagram()
+    loop.add("mpc", blocks.RecedingHorizon(solvers.ADMM(mpc), period=1.0))
+    loop.add("limit", blocks.Saturation(-1, 1))
+    loop.chain(loop.add("plant", blocks.Plant(PLANT, x0=Z0)), "mpc", "limit", "plant")
+    trial = studies.anytime_study(loop, steps=1, t_end=5, dt=1).trials[0]
+    z, u = trial.result["plant"][:-1], trial.result["limit"][:-1]
+    assert trial.input_violation > 0.1 and trial.cost == pytest.approx(z @ z + u @ u)
+
+
+def test_anytime_mpc_is_a_rival_of_plain_mpc_and_seconds_are_set_against_the_exact_solve():
+    limits = {"input_set": problems.Box(-1, 1), "state_set": problems.Box(-1, 3)}
+    anytime = problems.AnytimeMPC(PLANT, Q=1, R=1, horizon=5, **limits)
+    rivals = [solvers.ActiveSet(anytime), solvers.Safeguarded(solvers.ADMM(anytime))]
+    study = studies.anytime_study(loop_of(MPC.replace(Qf="riccati", **limits)), rivals, steps=20, t_end=10)
+    assert [trial.solver for trial in study.trials] == ["ActiveSet", "Safeguarded(ADMM)"]
+    assert all(trial.state_violation == 0 and abs(trial.excess) < 0.01 for trial in study.trials)
+    figure = study.plot(work="seconds")
+    assert figure.axes[0].lines[-1].get_xdata()[0] == study.exact.seconds
+    plt.close(figure)
