@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..diagrams._model.block import Block, make_clock
 from ..diagrams._model.equations import Equations, Linear, Output, Rule
 from ..numerics.state_space import estimate_labels, labels, matrices
+from ..problems._horizon.model import about, as_tuple
 from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
@@ -88,6 +89,9 @@ class KalmanFilter(Block):
         Its covariance. Without it the filter has the steady-state gain throughout, and is linear.
     period : float, optional
         For a model that has none.
+    operating_point : tuple or control.OperatingPoint, optional
+        The equilibrium at which `sys` was linearised, as in `MPC`. The signals and `x0` are then in the
+        plant's own units, and if `x0` is left out the estimate starts there.
 
     Examples
     --------
@@ -104,6 +108,7 @@ class KalmanFilter(Block):
         x0: ArrayLike = 0.0,
         P0: ArrayLike | None = None,
         period: float | None = None,
+        operating_point: Any = None,
     ) -> None:
         import control
 
@@ -121,6 +126,10 @@ class KalmanFilter(Block):
             clock = clock_of(sys, period, sys.nstates, "KalmanFilter")
         assert model
         self._model, n = model, sys.nstates
+        point = as_tuple(self._arguments.get("operating_point", operating_point), "KalmanFilter")
+        resting, _, self._step_offset, self._output_offset = about(point, "KalmanFilter", *model)
+        if point:
+            self._arguments["operating_point"], x0 = point, x0 if "x0" in self._arguments else resting
         self._q = checked_covariance(Q, "KalmanFilter: Q", n)
         self._r = checked_covariance(R, "KalmanFilter: R", sys.noutputs, definite=True)
         self._steady = P0 is None
@@ -144,13 +153,18 @@ class KalmanFilter(Block):
     def _inputs_times(self, **coefficients: Any) -> dict[str, Any]:
         return {port: value for port, value in coefficients.items() if port != "u" or port in self._inputs}
 
+    def _measurement_times(self, gain: Array, state: Array | None = None) -> Linear:
+        """`gain` times the part of the measurement that the state explains, plus `state` times the state."""
+        ports = self._inputs_times(measurement=gain, u=-gain @ self._model[3])
+        return Linear(ports, state, -gain @ self._output_offset)
+
     def _equations(self, widths: Mapping[str, int]) -> Equations:
-        a, b, c, d = self._model
+        a, b, c, _ = self._model
         n, prior = len(a), self._prior
-        prediction = Linear(self._inputs_times(y=a, u=b))
+        prediction = Linear(self._inputs_times(y=a, u=b), offset=self._step_offset)
         if self._steady:
             gain = np.linalg.solve(c @ prior @ c.T + self._r, c @ prior).T
-            estimate = Linear(self._inputs_times(measurement=gain, u=-gain @ d), np.eye(n) - gain @ c)
+            estimate = self._measurement_times(gain, np.eye(n) - gain @ c)
             variance = Linear(offset=(prior - gain @ c @ prior).diagonal())
             outputs = [Output("y", estimate, "ticks", self._x0), Output("variance", variance)]
             return Equations(outputs, z0=self._x0, clock=self._clock, update=prediction)
@@ -158,7 +172,7 @@ class KalmanFilter(Block):
         start = np.concatenate([self._x0, prior.ravel()])
         return Equations(
             [
-                Output("white", Linear(self._inputs_times(measurement=white, u=-white @ d)), "ticks"),
+                Output("white", self._measurement_times(white), "ticks"),
                 Output(
                     ["y", "covariance"], Rule(measurement_update, ["white"], (white @ c,)), "ticks", start
                 ),

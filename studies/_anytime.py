@@ -79,7 +79,8 @@ class AnytimeStudy:
                 ax.axvline(
                     self.exact.seconds, color="black", linestyle="--", linewidth=1, label="exact solve"
                 )
-            _logarithmic(ax.set_yscale, ax.set_ylim, table[column].to_numpy())
+            least = 1e-4 if column == "excess" else 1e-7  # costs that differ by less are the same to a user
+            _logarithmic(ax.set_yscale, ax.set_ylim, table[column].to_numpy(), least)
             ax.set_title(title, fontsize="medium")
             ax.grid(alpha=0.3)
         marked = [self.exact.seconds] * (work == "seconds")
@@ -98,17 +99,22 @@ class AnytimeStudy:
         return "\n".join([table.to_string(index=False, float_format="{:.4g}".format), *failures])
 
 
-def _logarithmic(set_scale: Callable[..., Any], set_limits: Callable[..., Any], values: np.ndarray) -> None:
-    """Make an axis logarithmic, with a linear part round 0 if values are negative, zero or rounding."""
+def _logarithmic(
+    set_scale: Callable[..., Any], set_limits: Callable[..., Any], values: np.ndarray, least: float = 1e-7
+) -> None:
+    """Make an axis logarithmic, with a linear part round 0 if values are negative, zero or rounding.
+
+    The linear part reaches to at least `least` times the largest value.
+    """
     values = values[np.isfinite(values)]
     sizes = np.abs(values[np.abs(values) > 1e-12])
     if not sizes.size:
         set_limits(-0.05, 1)
         return
-    if values.min() > 1e-7 * values.max() > 0:
+    if values.min() > least * values.max() > 0:
         set_scale("log")
         return
-    linear = 10 ** np.floor(np.log10(max(sizes.min(), 1e-7 * sizes.max())))
+    linear = 10 ** np.floor(np.log10(max(sizes.min(), least * sizes.max())))
     set_scale("symlog", linthresh=linear)
     set_limits(min(-0.3 * linear, 2 * values.min()), max(linear, 2 * values.max()))
 

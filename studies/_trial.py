@@ -218,7 +218,7 @@ class Experiment:
 
 
 def _saturation_after(netlist: Netlist, path: str) -> Saturation | None:
-    """The `Saturation` that takes the whole command of the controller at `path`, if nothing else takes any."""
+    """The `Saturation` that the controller at `path` drives, if it drives nothing else."""
     command = f"{path}.y"
     wires = [wire for into in netlist.drivers.values() for wire in into if wire.source.port == command]
     if len(wires) != 1 or wires[0].source != Address(command) or wires[0].target.pick:

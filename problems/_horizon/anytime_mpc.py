@@ -79,7 +79,7 @@ class AnytimeMPC(TrackingProblem):
     InfeasibleError
         If the constraints, less what the disturbance needs of them, hold no steady state.
     LimitError
-        If the feedback is so slow that the terminal set needs more than 3,000 stages.
+        If the feedback is so slow that the terminal set needs more than 3,000 stages or 15,000 rows.
 
     Examples
     --------
@@ -134,8 +134,9 @@ class AnytimeMPC(TrackingProblem):
         rows, names = self._constraint_rows(feedback, free, rate_region)
         check_size(_NAME, N, n + m + len(rows), m)
         check_size(_NAME, 1, len(rows) * MOST_TAIL_STAGES, n + 2 * m)
-        self._pose_in_tube(feedback, rows, Tube(feedback, rows, names, disturbance, N), N)
-        self._assumptions = self._assumptions_for(disturbance)
+        tube = Tube(feedback, rows, names, disturbance, N)
+        self._pose_in_tube(feedback, rows, tube, N)
+        self._assumptions = self._assumptions_for(disturbance, tube.scales)
 
     def _of_feedback(self, feedback: Feedback) -> Array:
         """``(z, u, 1)`` as a matrix over the feedback's ``(s, θ + c, 1)``."""
@@ -237,7 +238,7 @@ class AnytimeMPC(TrackingProblem):
         point = np.concatenate([plan, p, [1.0]])
         return float(((moves @ point) ** 2).sum()) + squares(steady @ point, weight)
 
-    def _assumptions_for(self, disturbance: Region) -> Assumptions:
+    def _assumptions_for(self, disturbance: Region, scales: Array) -> Assumptions:
         """The plant is within its constraints now, and the last step's disturbance was within its set."""
         model, (n, m), parameters = self._model, self._model.B.shape, self._z.shape[1] - 1
         basis = np.eye(parameters + n + m)
@@ -247,4 +248,7 @@ class AnytimeMPC(TrackingProblem):
         G_w, c_w = half_spaces(disturbance)
         past = ~(G_y @ model.D).any(axis=1)
         G = np.vstack([G_z @ z, G_y[past] @ model.C @ z, G_w @ (z - model.A @ before - model.B @ command)])
-        return Assumptions(G, np.concatenate([c_z, c_y[past], c_w]), len(G) - len(G_w))
+        # A limit of 0 has no size of its own by which to judge rounding, so use its row's scale.
+        limits = np.append(c_z, c_y) + 1e-10 * scales[scales.size - c_z.size - c_y.size :]
+        present = np.append(limits[: c_z.size], limits[c_z.size :][past])
+        return Assumptions(G, np.append(present, c_w), present.size)

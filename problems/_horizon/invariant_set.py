@@ -13,7 +13,9 @@ from .._standard_form import Region
 _MOST_LP_UNKNOWNS = 60_000
 
 # Above this many rows, looking for redundant ones takes longer than it saves.
-_MOST_PRUNED = 3000
+_MOST_PRUNED = 1500
+
+MOST_ROWS = 15_000
 
 
 def half_spaces(of: Region) -> tuple[Array, Array]:
@@ -21,7 +23,8 @@ def half_spaces(of: Region) -> tuple[Array, Array]:
     parts = [of.bound_rows, of.inequalities, of.equalities]
     G = np.vstack([*(matrices.dense(rows.A) for rows in parts), -matrices.dense(of.equalities.A)])
     c = np.concatenate([*(rows.c for rows in parts), -of.equalities.c])
-    kept = (c < np.inf) & (G.any(axis=1) | (c < 0))
+    # Data often hold 1e20 for infinity.
+    kept = (c < 1e19) & (G.any(axis=1) | (c < 0))
     return G[kept], c[kept]
 
 
@@ -96,14 +99,14 @@ def needed_rows(rows: Array, always: Array) -> np.ndarray | None:
     """A mask of the `rows`, indexed by stage and then by row, that together with `always` imply all the rest.
 
     Each is a constraint ``row @ (x, 1) <= 0`` whose last element is about -1. Returns None if the stages
-    run out first.
+    run out first, or more than `MOST_ROWS` are needed.
     """
     scales = np.abs(np.vstack([always, *rows])).max(axis=0, initial=0.0)
     scales = np.append(np.where(scales > 0, scales, 1.0)[:-1], 1.0)
     rows, always = rows / scales, always / scales
     needed, live, stage = np.zeros(rows.shape[:2], bool), list(range(rows.shape[1])), 0
     while live:
-        if stage >= len(rows):
+        if stage >= len(rows) or np.count_nonzero(needed) > MOST_ROWS:
             return None
         # A row that is implied at one stage is implied at all later ones, so it need not be tried at each.
         known, following = np.vstack([always, rows[needed]]), stage + 1 + stage // 4

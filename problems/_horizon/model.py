@@ -16,7 +16,7 @@ from .._standard_form import Region
 class PredictionModel(NamedTuple):
     """``z+ = Az + Bu + B_d (d, 1)`` and ``y = Cz + Du + D_d (d, 1)``, where d is measured and u is chosen.
 
-    `origin` is the state and the chosen input at the operating point, and `output_origin` the output there.
+    `origin` is the state and the chosen input at the operating point.
     """
 
     A: Array
@@ -26,7 +26,6 @@ class PredictionModel(NamedTuple):
     B_d: Array
     D_d: Array
     origin: Array
-    output_origin: Array
     period: float | None
 
 
@@ -37,13 +36,18 @@ def prediction_model(
     A, B, C, D, period = _sampled(owner, sys, period)
     measured = _positions(measured_inputs, f"{owner}: measured_inputs", B.shape[1])
     chosen = np.setdiff1d(np.arange(B.shape[1]), measured)
-    name, given = f"{owner}: operating_point", as_tuple(operating_point, owner) or (0.0, 0.0)
+    z, u, step, output = about(as_tuple(operating_point, owner), owner, A, B, C, D)
+    B_d, D_d = np.column_stack([B[:, measured], step]), np.column_stack([D[:, measured], output])
+    return PredictionModel(A, B[:, chosen], C, D[:, chosen], B_d, D_d, np.append(z, u[chosen]), period)
+
+
+def about(point: tuple | None, owner: str, A: Array, B: Array, C: Array, D: Array) -> tuple[Array, ...]:
+    """The state and input at an operating point, and the constants that it adds to ``z+`` and to y."""
+    name, given = f"{owner}: operating_point", point or (0.0, 0.0)
     z = checks.vector(given[0], f"{name}'s state", len(A))
     u = checks.vector(given[1], f"{name}'s input, measured ones included,", B.shape[1])
     y = checks.vector(given[2], f"{name}'s output", len(C)) if len(given) > 2 else C @ z + D @ u
-    B_d = np.column_stack([B[:, measured], z - A @ z - B @ u])
-    D_d = np.column_stack([D[:, measured], y - C @ z - D @ u])
-    return PredictionModel(A, B[:, chosen], C, D[:, chosen], B_d, D_d, np.append(z, u[chosen]), y, period)
+    return z, u, z - A @ z - B @ u, y - C @ z - D @ u
 
 
 def as_tuple(point: Any, owner: str) -> tuple | None:

@@ -162,7 +162,7 @@ class MPC(TrackingProblem):
     ) -> None:
         model = prediction_model("MPC", sys, period, measured_inputs, operating_point)
         if operating_point is not None:
-            self._arguments["operating_point"] = as_tuple(self._arguments["operating_point"], "MPC")
+            self._arguments["operating_point"] = as_tuple(self._arguments.get("operating_point"), "MPC")
         (n, m), N = model.B.shape, checks.count(horizon, "MPC: horizon")
         if checks.flag(preview, "MPC: preview") and not reference:
             raise ArgumentError('MPC: preview needs a reference. Give reference="state" or "output".')

@@ -13,7 +13,7 @@ from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, InfeasibleError, LimitError
 from .._geometry import Geometry
 from .._standard_form import Region, Rows, region
-from .invariant_set import maximise, needed_rows, supports
+from .invariant_set import MOST_ROWS, maximise, needed_rows, supports
 from .model import riccati
 
 MOST_TAIL_STAGES = 3000
@@ -45,6 +45,16 @@ class Feedback(NamedTuple):
         for i in range(1, stages):
             found[i] = found[i - 1] @ self.step[:, :size]
         return found
+
+    def beyond(self, last: Array) -> tuple[Array, Array]:
+        """Samples of the responses after the `last`, at doubling strides, and the stride after each."""
+        power, samples, strides = self.step[:, : len(self.step)], [], 2.0 ** np.arange(30).repeat(32)
+        for _ in range(30):
+            for _ in range(32):
+                samples.append(last)
+                last = last @ power
+            power = power @ power
+        return np.array(samples), strides
 
     def sensitivities(self, rows: Array, responses: Array) -> Array:
         """How far a change of c moves each row at each later stage, and first at its own."""
@@ -126,13 +136,20 @@ class Tube:
         acts = effects > 1e-13 * self.norms
         self.delays = np.where(acts.any(axis=0), acts.argmax(axis=0), len(acts))
         self.at_rest = feedback.at_rest(rows, self.norms)
-        steps = supports(disturbance, self.responses[..., : disturbance.size], "AnytimeMPC: disturbance_set")
-        total = steps.sum(axis=0)
+        # A slow mode may outlast these stages. Its sum over all time need only be estimated, since it is the
+        # terminal rows that prove the steady states to be safe.
+        samples, strides = feedback.beyond(self.responses[-1])
+        directions = np.concatenate([self.responses, samples])[..., : disturbance.size]
+        found = supports(disturbance, directions, "AnytimeMPC: disturbance_set")
+        steps = found[: -strides.size]
+        total = steps.sum(axis=0) + strides @ found[-strides.size :]
         self.room, self._centre = self._centre_of(total)
         scales = np.maximum(self.room * self.norms, 1e-5 * np.abs(rows[:, -1]))
         self.scales = scales = np.where(self.norms > 0, scales, np.abs(self.at_rest[:, -1] + total))
         stages = np.arange(len(steps))[:, None] - np.minimum(self.delays, horizon + len(feedback.step))
         self.tightening = steps.cumsum(axis=0) - steps + _STAGE_MARGIN * scales * stages
+        # The solvers' accuracy is relative, so a large limit needs a margin for it to hold to 1e-9.
+        self.tightening += np.maximum(1e-12 * np.abs(rows[:, -1]) - 1e-10, 0.0) * (stages >= 0)
         self.steady = self.at_rest.copy()
         self.steady[:, -1] += total + _STEADY_MARGIN * scales
 
@@ -154,13 +171,17 @@ class Tube:
         """The radius of Chebyshev's ball in the tightened steady states, and a θ well inside them."""
         gains, limits, moved = self.at_rest[:, :-1], -self.at_rest[:, -1], self.norms > 0
         distances = np.abs(limits[moved]) / self.norms[moved]
-        distances = distances[distances > 1e-12 * distances.max(initial=0.0)]
-        unit = float(distances.min()) if distances.size else 1.0
+        distances = distances[distances > 0] if distances.any() else np.ones(1)
         if not limits.size:
-            return unit, np.zeros(gains.shape[1])
-        radius = self._largest(total, self.norms * unit, unit)[0]
+            return 1.0, np.zeros(gains.shape[1])
+        # The linear program's tolerances are absolute. Start from the nearest limit, and zoom out if need be.
+        unit = float(distances.min())
+        while (
+            radius := self._largest(total, self.norms * unit, unit)[0]
+        ) >= 1e9 and 1e8 * unit < distances.max():
+            unit *= 1e8
         if radius > 1e-7 and (limits - total)[~moved].min(initial=1.0) > 0:
-            room = unit * (radius if radius < 1e9 else 1.0)
+            room = unit * radius if radius < 1e9 else float(np.median(distances))
             inner = region(gains.shape[1], inequalities=Rows(gains, limits - total - room * self.norms / 2))
             return room, Geometry.fixed(inner).nearest(np.zeros(gains.shape[1]))
         radius, name = self._largest(0 * total, self.norms * unit, unit)
@@ -195,8 +216,8 @@ class Tube:
         needed = needed_rows(rows / slacks[:, None], always / slacks[:, None])
         if needed is None:
             raise LimitError(
-                f"AnytimeMPC: the terminal set does not end within {MOST_TAIL_STAGES} stages, because the LQ "
-                "feedback settles too slowly. Lengthen the period, raise Q or lower R, or remove from the "
-                "constraints a slow mode that the inputs barely move."
+                f"AnytimeMPC: the terminal set does not end within {MOST_TAIL_STAGES} stages or {MOST_ROWS} "
+                "rows, because the LQ feedback settles too slowly. Lengthen the period, raise Q or lower R, or "
+                "remove from the constraints a slow mode that the inputs barely move."
             )
         return needed

@@ -40,3 +40,18 @@ def test_estimate_of_a_continuous_plant_drives_its_controller(P0):
     d.connect("law", "filter.u")
     r = d.simulate(30, dt=10, engine="python")
     assert_allclose([r["filter"][-1], r["plant.x"][-1]], 0, atol=1e-8)
+
+
+@pytest.mark.parametrize("P0", [None, 2.0])
+def test_about_an_operating_point_the_estimate_is_that_of_the_deviations(P0):
+    sys = ct.ss([[0.9, 0.1], [0, 1]], [[0.5], [0]], [[2, 0]], 0.3, 1.0)
+
+    def estimates(u, y, **point):
+        d = sf.Diagram()
+        d.add("filter", blocks.KalmanFilter(sys, Q=0.1, R=0.2, P0=P0, **point))
+        d.connect(d.add("u", blocks.Source(lambda t: u + np.sin(t))), "filter.u")
+        d.connect(d.add("y", blocks.Source(lambda t: y + np.cos(t))), "filter.measurement")
+        return d.simulate(5, dt=1, engine="python")["filter"]
+
+    own = estimates(40.0, -7.0, operating_point=([300, 0], 40, -7))
+    np.testing.assert_allclose(own - np.array([300, 0]), estimates(0.0, 0.0), atol=1e-10)

@@ -173,6 +173,49 @@ def test_the_plant_may_start_at_rest_on_a_constraint_that_the_input_cannot_move_
     assert result["plant.x[0]"].min() >= 0 and result["plant.x[0]"][-1] == pytest.approx(2, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("changes", "start"),
+    [
+        ({"state_set": Box(LOWER, [1e20, 1.2])}, 6),
+        ({"state_set": Box([-1e-14, -1.2], [1e9, 1.2])}, 6),
+        ({"state_set": Box([1e6, -1.2], UPPER)}, 1e6 + 6),
+        ({"state_set": Box([0, -inf]), "input_set": None}, 6),
+        ({"Q": [1e-14, 1e-16], "R": 1e-15}, 6),
+        ({"R": 0}, 6),
+    ],
+)
+def test_awkward_limits_and_weights(changes, start):
+    mpc = ROBUST.replace(**changes)
+    result = run(solvers.ActiveSet(mpc), [start, 0], 70, [-W], steps=10)
+    assert max(map(mpc._arguments["state_set"].violation, result["plant.x"])) <= 1e-9
+    assert result["mpc.guaranteed"].all() and result["plant.x[0]"][-1] == pytest.approx(start - 6, abs=0.06)
+
+
+def test_an_unstable_aircraft_with_a_slow_mode_pitches_up_within_its_angle_of_attack():
+    # The AFTI-16 of Kapasouris, Athans and Stein (1988). The outputs are the angles of attack and of pitch.
+    A = [
+        [-0.0151, -60.5651, 0, -32.174],
+        [-1e-4, -1.3411, 0.9929, 0],
+        [1.8e-4, 43.2541, -0.86939, 0],
+        [0, 0, 1, 0],
+    ]
+    B = [[-2.516, -13.136], [-0.1689, -0.2514], [-17.251, -1.5766], [0, 0]]
+    held, w = ct.ss(A, B, np.eye(4)[[1, 3]], 0).sample(0.05), np.array([0.01, 1e-4, 1e-3, 1e-3])
+    limits = {
+        "input_set": Box(-25, 25),
+        "output_set": Box([-0.5, -100], [0.5, 100]),
+        "disturbance_set": Box(-w, w),
+    }
+    mpc = AnytimeMPC(
+        ct.ss(held.A, held.B, held.C, 0, 1), Q=100, R=0.01, horizon=10, reference="output", **limits
+    )
+    result = run(
+        solvers.ActiveSet(mpc), 0.0, 60, corners(np.random.default_rng(1), 60, w), [[0, 10]], steps=1
+    )
+    assert 0.45 < np.abs(result["plant.x[1]"]).max() <= 0.5 + 1e-9 and result["mpc.guaranteed"].all()
+    assert result["plant.x[3]"][-1] == pytest.approx(10, abs=0.1)
+
+
 def test_with_no_constraints_it_is_nearly_the_lq_regulator():
     gain = ct.dlqr(CART, np.diag(WALL["Q"]), 0.1)[0]
     result = run(solvers.Exact(AnytimeMPC(CART, Q=WALL["Q"], R=0.1, horizon=4)), [1, 0], 1)
