@@ -63,6 +63,7 @@ class AnytimeStudy:
         """
         checks.choice(work, "plot: work", _WORK)
         import matplotlib.pyplot as plt
+        from matplotlib.ticker import LogLocator, NullFormatter
 
         figure, axes = plt.subplots(2, 2, figsize=(10, 7), sharex=True, layout="constrained")
         table = self.to_pandas()[:-1]
@@ -85,6 +86,13 @@ class AnytimeStudy:
             ax.grid(alpha=0.3)
         marked = [self.exact.seconds] * (work == "seconds")
         _logarithmic(axes[0, 0].set_xscale, axes[0, 0].set_xlim, np.append(table[work], marked))
+        if axes[0, 0].get_xscale() == "log":
+            # Over a decade or so Matplotlib labels minor ticks too, and their labels run into each other.
+            low, high = axes[0, 0].get_xlim()
+            steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 5, 7)
+            axes[0, 0].xaxis.set(
+                major_locator=LogLocator(subs=steps), major_formatter="{x:g}", minor_formatter=NullFormatter()
+            )
         for ax in axes[1]:
             ax.set_xlabel(_WORK[work])
         lines = axes[0, 0].get_lines()

@@ -111,7 +111,7 @@ def persistent_modes(change: Array, B: Array) -> Modes:
     while reached.size and unreached.size:
         axes, gains, _ = np.linalg.svd(unreached.T @ reached)
         rank = np.count_nonzero(gains > 1e-11)
-        reached, unreached = change @ unreached @ axes[:, :rank], unreached @ axes[:, rank:]
+        reached, unreached = change @ (unreached @ axes[:, :rank]), unreached @ axes[:, rank:]
     found = _cleaned(unreached @ _near_unit_circle(unreached.T @ change @ unreached, 1e-6), 1.0)
     if not found.size:
         return Modes(np.eye(n), np.eye(n), 0)

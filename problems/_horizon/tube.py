@@ -217,7 +217,7 @@ class Tube:
         if needed is None:
             raise LimitError(
                 f"AnytimeMPC: the terminal set does not end within {MOST_TAIL_STAGES} stages or {MOST_ROWS} "
-                "rows, because the LQ feedback settles too slowly. Lengthen the period, raise Q or lower R, or "
-                "remove from the constraints a slow mode that the inputs barely move."
+                "rows, because the LQ feedback settles too slowly. Lengthen the period, raise Q or lower R, "
+                "or remove from the constraints a slow mode that the inputs barely move."
             )
         return needed

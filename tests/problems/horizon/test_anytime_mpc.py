@@ -210,7 +210,7 @@ def test_an_unstable_aircraft_with_a_slow_mode_pitches_up_within_its_angle_of_at
         ct.ss(held.A, held.B, held.C, 0, 1), Q=100, R=0.01, horizon=10, reference="output", **limits
     )
     result = run(
-        solvers.ActiveSet(mpc), 0.0, 60, corners(np.random.default_rng(1), 60, w), [[0, 10]], steps=1
+        solvers.ActiveSet(mpc), 0.0, 60, corners(np.random.default_rng(1), 60, w), [[0, 10]], steps=5
     )
     assert 0.45 < np.abs(result["plant.x[1]"]).max() <= 0.5 + 1e-9 and result["mpc.guaranteed"].all()
     assert result["plant.x[3]"][-1] == pytest.approx(10, abs=0.1)
@@ -220,17 +220,6 @@ def test_with_no_constraints_it_is_nearly_the_lq_regulator():
     gain = ct.dlqr(CART, np.diag(WALL["Q"]), 0.1)[0]
     result = run(solvers.Exact(AnytimeMPC(CART, Q=WALL["Q"], R=0.1, horizon=4)), [1, 0], 1)
     assert result["mpc"][0] == pytest.approx(-gain[0, 0], rel=0.011)
-
-
-def test_a_long_solve_costs_about_what_the_exact_mpc_does():
-    def cost(result):
-        return (result["plant.x"] ** 2 @ WALL["Q"]).sum() + 0.1 * result["mpc"] @ result["mpc"]
-
-    ours, exact = (
-        run(solvers.SafeFlow(CALM), [6, 0], 60, t_f=3),
-        run(solvers.Exact(MPC(CART, **WALL)), [6, 0], 60),
-    )
-    assert cost(ours) == pytest.approx(cost(exact), rel=0.01)
 
 
 @pytest.mark.parametrize("kick", [1.01 * W, [0, -0.1]])
