@@ -16,7 +16,7 @@ from ._arguments import elementwise, like
 def _varying(longest: float, initial: Array) -> Equations:
     """A delay of ``u`` by the signal ``delay``. The plan supplies the outputs "piece" and "bounds"."""
     # A delay that only touches a limit may pass it by rounding, or by the error of a step.
-    slack = 1e-9 * (longest if longest < np.inf else 1.0)
+    slack = 1e-9 * longest if longest < np.inf else 1e-15
     negative = "its delay is negative, which would need the future. Limit it to 0 or more."
     guards = [
         Guard(Linear({"bounds": 1.0}), 2, "level", name="jump", listed=False),

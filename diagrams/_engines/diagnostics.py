@@ -74,6 +74,14 @@ def explain(host: Host, status: int, before: Array) -> SimulationError:
             path,
             t,
         )
+    return chattering_event(
+        host, guard_of(host, run.registers.failing_guard), "repeats with no time in between"
+    )
+
+
+def chattering_event(host: Host, watched: Watched, symptom: str) -> ZenoError:
+    """The report of a guard that fires too often, and cannot slide."""
+    path, guard, t = watched.path, watched.guard, float(host.arrays.registers.now)
     cures = "Give its guard hysteresis, or build the switch from blocks.Sign, Relay or Friction."
     if guard.surface and (sliding := host.programs.plan.sliding):
         others = " and ".join(dict.fromkeys(switch.path for switch in sliding.leaders))
@@ -84,7 +92,7 @@ def explain(host: Host, status: int, before: Array) -> SimulationError:
             f"the threshold from both sides.\n{SWITCH_CURES}"
         )
     return ZenoError(
-        f"{path} chatters at t = {t:.9g}: its event {guard.name!r} repeats with no time in between. {cures}",
+        f"{path} chatters at t = {t:.9g}: its event {guard.name!r} {symptom}. {cures}",
         path,
         t,
     )

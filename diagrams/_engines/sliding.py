@@ -20,15 +20,15 @@ from .._planning.sliding import INTERACTS, LEAVES_ABOVE, LEAVES_BELOW
 from .._scheduler import registers as R
 from .._scheduler.events import CHATTER_STEPS
 from .._scheduler.tolerances import atol_scale_for, set_atol_scale
-from .diagnostics import SWITCH_CURES, guard_of
+from .diagnostics import SWITCH_CURES, chattering_event, guard_of
 from .driver import Driver
 from .state_transfer import transfer_state
 
 _Event = TypeVar("_Event", bound=tuple[float, str, str])
 Slides = list[tuple[str, Slide]]
 
-_EVENT_COST = 100
-"""An event that comes ever faster counts as this many against ``max_ticks``."""
+# What an event counts against ``max_ticks``. During a slide, each is located in Python.
+_DOUBLING_EVENT_COST, _EVENT_COST_WHILE_SLIDING = 100, 10_000
 
 
 def is_paused(driver: Driver) -> bool:
@@ -88,15 +88,16 @@ def _chattering(driver: Driver) -> Iterator[tuple[str, Slide]]:
         watched = guard_of(driver.host, i)
         if watched.guard.ends_zeno and record[R.SHRINKING_GAPS, i]:
             record[R.CLOSE_GAPS, i] = 0
-        if not (surface := watched.guard.surface):
-            continue
         times = run.guards.log_times[: r.events][run.guards.log_gates[: r.events] == watched.gate]
-        if r.mode == R.FIXED:
+        surface = watched.guard.surface
+        if r.mode == R.FIXED and watched.guard.kind == "level" and not watched.guard.ends_zeno:
             if times.size >= 4 and max(r.now - times[-4], record[R.GAP, i]) < r.step_size / 4:
                 record[R.UNLOCATED_UNTIL, i] = r.now + CHATTER_STEPS * r.step_size
                 record[R.CLOSE_GAPS, i], r.window = 0, np.inf
             continue
-        _refuse_endless_switching(driver, watched, times)
+        _refuse_endless_events(driver, watched, times)
+        if not surface:
+            continue
         width = len(plan.layout.owned[watched.path, surface.mode])
         element = (plan.watched.start + i - watched.call.writes[0]) % width
         if np.broadcast_to(surface.sharp, width)[element]:
@@ -105,20 +106,20 @@ def _chattering(driver: Driver) -> Iterator[tuple[str, Slide]]:
             yield watched.path, Slide(surface.mode, element, level)
 
 
-def _refuse_endless_switching(driver: Driver, watched: Watched, times: np.ndarray) -> None:
-    """End a run whose events double in number at a steady pace, as a relay's do round a double lag."""
-    r, count = driver.arrays.registers, times.size
-    if count < 500:
+def _refuse_endless_events(driver: Driver, watched: Watched, times: np.ndarray) -> None:
+    """End a run that, at the rate of a guard's events so far, would need too many more."""
+    r, count, most = driver.arrays.registers, times.size, driver.settings.max_ticks
+    if count < 64 or watched.guard.ends_zeno:
         return
     earlier, latest = np.diff(times[[count // 4, count // 2, -1]])
-    doublings = (min(r.target, r.next_breakpoint) - r.now) / latest
-    if latest < 1.2 * earlier and doublings > math.log2(driver.settings.max_ticks / _EVENT_COST / count):
-        raise ZenoError(
-            f"{watched.path} chatters at t = {r.now:.9g}: it switches ever faster, as in a sliding mode of "
-            f"higher order, which is not simulated.\n{SWITCH_CURES} To go on as it is, raise max_ticks=.",
-            watched.path,
-            r.now,
-        )
+    left = min(r.target, r.next_breakpoint) - r.now
+    cost = _EVENT_COST_WHILE_SLIDING if driver.plan.sliding else 1
+    if cost * left * count / 2 > most * latest:
+        raise chattering_event(driver.host, watched, "comes too often for the run to end within max_ticks")
+    # Round a double lag, a relay's events double in number at a steady pace.
+    doubling = watched.guard.surface and count >= 500 and latest < 1.2 * earlier
+    if doubling and left / latest > math.log2(most / _DOUBLING_EVENT_COST / count):
+        raise chattering_event(driver.host, watched, "comes ever faster, and would pass max_ticks")
 
 
 def _replanned(old: Driver, slides: Slides) -> Driver:

@@ -58,7 +58,7 @@ def test_a_slide_ends_when_the_reference_outruns_the_relay(engine):
     ids=["declared", "hidden"],
 )
 def test_a_jump_of_the_reference_ends_the_slide(reference):
-    result = tracking(reference).simulate(3, dt=0.1)
+    result = tracking(reference).simulate(2, dt=0.1, max_step=0.05)
     assert_allclose(times(result, "sliding begins"), [0.6, 1.4], atol=1e-6)
     assert_allclose(times(result, "sliding ends"), [1], atol=1e-6)
     assert_allclose(result["y"], np.interp(result.t, [0, 0.6, 1, 1.4], [0, 0.6, 0.6, 0.2]), atol=1e-6)
@@ -218,6 +218,12 @@ def test_fixed_steps_run_through_chatter(method, switch):
     late = result.t > 0.2
     assert_allclose(result["y"][late], result["ref"][late], atol=0.016)
     assert 20 < len(result.events) < 100
+
+
+def test_fixed_steps_run_through_the_chatter_of_a_state_machine():
+    machine = blocks.StateMachine({"up": 1, "down": -1}, [("up", "down", "e < 0"), ("down", "up", "e > 0")])
+    result = tracking(blocks.Constant(0.255), machine).simulate(1, method="euler", step=0.01)
+    assert_allclose(result["y"][result.t > 0.3], 0.255, atol=0.011)
 
 
 def clamped_loop(*chains, **controller):
