@@ -66,7 +66,7 @@ class Integrator(Block):
         The limits.
     reset : {"rising", "falling", "either"}, optional
         Adds the input ``reset``, of width 1. The state is reset when that turns positive, when it stops being
-        positive, or on both. Its value at the start is no edge.
+        positive, or on both. A positive value at the start causes no reset.
     reset_to : array_like or "input", optional
         The state after a reset, by default `x0`. ``"input"`` adds the input ``value``, which is read just
         before the reset, and so may depend on ``y``. A value past a limit gives the limit.

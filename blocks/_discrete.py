@@ -24,7 +24,7 @@ class ZOH(Block):
     Parameters
     ----------
     period, offset : float
-        The clock.
+        The block ticks at ``offset + k * period``, for k = 0, 1, 2, ...
     left_limit : bool
         Take the value just before the tick, as Modelica's ``sample`` does. This breaks an algebraic loop.
     initial : array_like
@@ -55,7 +55,7 @@ class UnitDelay(Block):
     Parameters
     ----------
     period, offset : float
-        The clock.
+        The block ticks at ``offset + k * period``, for k = 0, 1, 2, ...
     samples : int
         The delay, in periods. With 0 the block is a `ZOH`. At most a million numbers are stored.
     initial : array_like
@@ -100,7 +100,7 @@ class FirstOrderHold(Block):
     Parameters
     ----------
     period, offset : float
-        The clock.
+        The block ticks at ``offset + k * period``, for k = 0, 1, 2, ...
     interpolate : bool
         Go from ``u[k-1]`` to ``u[k]`` instead. ``y`` is then continuous, one period late, and has no
         feedthrough.
@@ -152,7 +152,7 @@ class DifferenceEquation(Block):
     x0 : array_like
         The initial state.
     period, offset : float
-        The clock.
+        The block ticks at ``offset + k * period``, for k = 0, 1, 2, ...
     inputs : int
         The width of ``u``. With 0 the block has no input, and ``u`` is empty.
     output : callable, optional
@@ -200,7 +200,7 @@ class TriggeredSample(Block):
     """``y`` is ``u`` at the latest edge of the input ``trigger``, which has width 1.
 
     The edge is located, and is listed in the result's events. ``y`` is a state, so ``u`` and ``trigger`` may
-    both depend on it, as in event-triggered control. The value of ``trigger`` at the start is no edge.
+    both depend on it, as in event-triggered control. No sample is taken at the start of the run.
 
     Parameters
     ----------

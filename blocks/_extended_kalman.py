@@ -73,7 +73,7 @@ class ExtendedKalmanFilter(Block):
     P0 : array_like, optional
         Its covariance. By default, the steady-state one of the linearisation at `x0` with no input.
     period : float, optional
-        For a model that has none. The input of a continuous one is held for this long.
+        The time between ticks, if `sys` has none. The input of a continuous one is held for this long.
     substeps : int
         The number of RK4 steps in a period, for a continuous nonlinear `sys`.
 

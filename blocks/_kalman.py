@@ -88,7 +88,7 @@ class KalmanFilter(Block):
     P0 : array_like, optional
         Its covariance. Without it the filter has the steady-state gain throughout, and is linear.
     period : float, optional
-        For a model that has none.
+        The time between ticks, if `sys` has none.
     operating_point : tuple or control.OperatingPoint, optional
         The equilibrium at which `sys` was linearised, as in `MPC`. The signals and `x0` are then in the
         plant's own units, and if `x0` is left out the estimate starts there.

@@ -19,7 +19,7 @@ from ._arguments import copied_params, keys_read, with_params
 
 
 class Plant(Block):
-    """Any python-control system that has a realisation: continuous, discrete or static, linear or not.
+    """A python-control system as a block: continuous, discrete or static, linear or not.
 
     The ports are ``u``, ``y`` and, if there is a state, ``x``. The system's own signal names work too, as in
     ``"plant.speed"``. A signal that is named like a port needs its own port in front: ``"plant.y.x"`` is the
@@ -28,7 +28,7 @@ class Plant(Block):
     Parameters
     ----------
     sys : control.InputOutputSystem
-        State space, transfer function (MIMO too), zpk, nonlinear or interconnected.
+        State space, a proper transfer function (MIMO too), zpk, nonlinear or interconnected.
     x0 : array_like or "steady", optional
         The initial state, by default 0. ``"steady"`` starts a linear system at rest under its first input.
         A transfer function has no states that you chose, so it takes only ``"steady"``, or `y0`.

@@ -133,7 +133,7 @@ class LossyChannel(Block):
     Parameters
     ----------
     period, offset : float
-        The clock.
+        The block ticks at ``offset + k * period``, for k = 0, 1, 2, ...
     loss : float
         From 0 to 1. A vector is one packet.
     seed : int

@@ -55,9 +55,9 @@ class Step(Block):
     Parameters
     ----------
     time : float
-        A breakpoint, so the step is exactly there.
+        When the step happens. Integration stops there, so the jump is exact.
     final, initial : array_like
-        The two values.
+        The value after the step, and the value before it.
 
     Examples
     --------
@@ -157,9 +157,9 @@ class Sine(Block):
     Parameters
     ----------
     amplitude : array_like
-        Half the swing.
+        The peak value.
     omega, phase : array_like
-        In radians per unit of time, and in radians.
+        The angular frequency, in radians per unit of time; and the phase, in radians.
 
     Examples
     --------
@@ -195,11 +195,11 @@ class Chirp(Block):
     Parameters
     ----------
     omega_start, omega_end : float
-        In radians per unit of time.
+        The first and last angular frequency, in radians per unit of time.
     duration, start : float
         How long the sweep takes, and when it begins.
     amplitude : array_like
-        Half the swing.
+        The peak value.
     sweep : {"linear", "logarithmic"}
         Spend the same time on equal differences of frequency, or on equal ratios.
 

@@ -36,7 +36,7 @@ MENU = {
     "Files and other tools": "files command-line data fmu file-formats",
     "Optimising": "horizon anytime-mpc nonlinear-mpc studies problems flows",
     "Learning by example": "examples/index course/index",
-    "Looking things up": "reference/index limits performance architecture",
+    "Looking things up": "reference/index glossary limits performance architecture",
 }
 
 Contents = dict[str, str | bytes]

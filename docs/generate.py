@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import safeflow as sf
+from safeflow.solvers._results import _MESSAGES
 
 DOCS = Path(__file__).parent
 
@@ -44,18 +45,46 @@ TOPICS = [
     ("Studies", sf.studies, ".*"),
 ]
 
+# The guide to read before a page, by the page's title.
+GUIDES = {
+    "Diagrams": "concepts",
+    "Results": "plots",
+    "Your own blocks": "writing-blocks",
+    "Errors and warnings": "stepping",
+    "Analysis": "analysis",
+    "Horizon problems": "horizon",
+    "Problems": "problems",
+    "Sets": "problems",
+    "Flows": "flows",
+    "Solving and solutions": "flows",
+    "Other solvers": "flows",
+    "Studies": "studies",
+    "Blocks: Solvers": "horizon",
+    "Blocks: Nonlinear": "sliding",
+    "Blocks: Discrete": "time",
+    "Blocks: Logic and modes": "modes",
+    "Blocks: Endings": "events",
+}
+
 _NOTICE = "<!-- Written by docs/generate.py from the docstrings. -->"
 _TABLES = {"Parameters": "Argument", "Attributes": "Attribute", "Returns": "Returns", "Raises": "Raises"}
+
+
+def table(headings: list[str], rows: list[list[str]]) -> str:
+    """A bar in a cell is escaped: it would end the cell, even between backticks."""
+    lines = [" | ".join(cell.replace("|", r"\|") for cell in row) for row in [headings, *rows]]
+    head, *body = (f"| {line} |" for line in lines)
+    return "\n".join([head, "|---" * len(headings) + "|", *body])
 
 
 def prose(text: str) -> str:
     """reStructuredText as Markdown: literals, indented formulas, and tables between rules of '='."""
 
-    def table(match: re.Match[str]) -> str:
+    def ports(match: re.Match[str]) -> str:
         rows = [re.split(r"\s{2,}", row, maxsplit=1) for row in re.sub(r"\n +", " ", match[1]).splitlines()]
-        return "| Port | Carries |\n|---|---|\n" + "\n".join(f"| `{n.strip('`')}` | {m} |" for n, m in rows)
+        return table(["Port", "Carries"], [[f"`{name.strip('`')}`", meaning] for name, meaning in rows])
 
-    text = re.sub(r"^=+ +=+\n(.*?)\n=+ +=+$", table, text, flags=re.DOTALL | re.MULTILINE)
+    text = re.sub(r"^=+ +=+\n(.*?)\n=+ +=+$", ports, text, flags=re.DOTALL | re.MULTILINE)
     return re.sub(r"::$", ":", text, flags=re.MULTILINE).replace("``", "`")
 
 
@@ -64,15 +93,16 @@ def section(heading: str, text: str) -> str:
     if heading == "Examples":
         return f"```pycon\n{text}\n```"
     entries = re.findall(r"^(\S[^:\n]*?)(?: : (.*))?\n((?: +.*\n?|\n)+)", text, flags=re.MULTILINE)
+    if heading == "Returns" and not entries:
+        return f"Returns a `{text}`."
     if heading not in _TABLES or not entries:
         return prose(text)
     rows = []
     for names, kind, meaning in entries:
         kind = re.sub(r'("[^"]*")', r"`\1`", kind.replace("{", "one of ").replace("}", ""))
         cell = prose(" ".join(meaning.split())) + (f" ({kind})" if kind else "")
-        # A bar would end the cell, and in the repository it does so even between backticks.
-        rows.append(f"| `{names}` | {cell.replace('|', '∣')} |")
-    return "\n".join([f"| {_TABLES[heading]} | Meaning |", "|---|---|", *rows])
+        rows.append([", ".join(f"`{name}`" for name in names.split(", ")), cell])
+    return table([_TABLES[heading], "Meaning"], rows)
 
 
 def call(name: str, thing: Any) -> list[str]:
@@ -82,12 +112,15 @@ def call(name: str, thing: Any) -> list[str]:
         return []
     given = inspect.signature(thing.__init__ if is_class else thing).parameters.values()
     bare = inspect.Signature([p.replace(annotation=p.empty) for p in given if p.name != "self"])
-    return [f"```text\n{textwrap.fill(f'{name}{bare}', 84, subsequent_indent='    ')}\n```"]
+    short = re.sub(r"(?<==)\d{7,}\.0\b", lambda number: f"{float(number[0]):g}", f"{name}{bare}")
+    return [f"```text\n{textwrap.fill(short, 84, subsequent_indent='    ')}\n```"]
 
 
 def entry(level: str, name: str, thing: Any, prefix: str) -> list[str]:
-    if isinstance(thing, tuple):
-        return [f"{level} {name}", f"`{thing}`"]
+    if thing is sf.solvers.STATUSES:
+        meaning = "Why a solve ended. `Solution.status` is the name, and a `status` port carries the code."
+        rows = [[str(code), f'`"{status}"`', _MESSAGES[status]] for code, status in enumerate(thing)]
+        return [f"{level} {name}", meaning, table(["Code", "Name", "Meaning"], rows)]
     summary, *rest = re.split(r"\n\n([\w ]+)\n-+\n", inspect.getdoc(thing) or "")
     sections = [section(heading, text) for heading, text in zip(rest[::2], rest[1::2], strict=True)]
     return [f"{level} {name}", *call(prefix + name, thing), prose(summary), *sections]
@@ -102,19 +135,32 @@ def members(owner: Any, public: list[Any]) -> list[str]:
     return [key for key, item in found.items() if callable(item) or isinstance(item, property)]
 
 
+def introduction(title: str) -> str:
+    terms = "[The glossary](../glossary.md) explains the terms and the notation."
+    return f"Start with [the guide](../{GUIDES[title]}.md). {terms}" if title in GUIDES else terms
+
+
 def page(title: str, package: Any, names: list[str]) -> str:
     prefix = "sf." if package is sf else package.__name__.removeprefix("safeflow.") + "."
     public = [getattr(package, name) for name in package.__all__]
-    parts = [f"# {title}", _NOTICE]
+    parts = [f"# {title}", _NOTICE, introduction(title)]
+    described: dict[Any, str] = {}  # a method that several classes share is described under the first
     for name in names:
         thing = getattr(package, name)
         parts += entry("##", name, thing, prefix)
         if bases := [b.__name__ for b in getattr(thing, "__mro__", ())[1:] if b in public]:
             parts.append(f"It is a kind of `{prefix}{bases[0]}`.")
+        shared, own = [], []
         for key in members(thing, public):
-            if package is sf.blocks and key == "replace":
+            if key == "replace" and thing not in (sf.Diagram, sf.Block):
                 continue
-            parts += entry("###", f"{name}.{key}", getattr(thing, key), "")
+            member = getattr(thing, key)
+            if first := described.get(member):
+                shared.append(f"[`{key}`](#{first.lower()}{key.lower()})")
+            else:
+                described[member] = name
+                own += entry("###", f"{name}.{key}", member, "")
+        parts += [f"It also has {' and '.join(shared)}." if shared else "", *own]
     return "\n\n".join(part for part in parts if part) + "\n"
 
 
@@ -136,7 +182,7 @@ def pages() -> dict[Path, str]:
     """The text of each file in reference/."""
     listed = contents()
     rows = [
-        f"| [{title}]({file}) | {', '.join(f'[{n}]({file}#{n.lower()})' for n in names)} |"
+        [f"[{title}]({file})", ", ".join(f"[{n}]({file}#{n.lower()})" for n in names)]
         for file, (title, _, names) in listed.items()
     ]
     index = [
@@ -144,8 +190,10 @@ def pages() -> dict[Path, str]:
         _NOTICE,
         "Every public name, after these imports:",
         "```text\nimport safeflow as sf\nfrom safeflow import blocks, problems, solvers, studies\n```",
-        "A block's input is `u` and its output is `y`, unless its entry says otherwise.",
-        "\n".join(["| Page | Names |", "|---|---|", *rows]),
+        "A block's input is `u` and its output is `y`, unless its entry says otherwise. "
+        "Every block, problem, set and solver has [`replace`](your-own-blocks.md#blockreplace).",
+        introduction("Reference"),
+        table(["Page", "Names"], rows),
     ]
     texts = {file: page(*item) for file, item in listed.items()} | {"README.md": "\n\n".join(index) + "\n"}
     return {DOCS / "reference" / file: text for file, text in texts.items()}

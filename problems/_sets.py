@@ -371,14 +371,14 @@ class Intersection(_Combination):
 
 
 class Product(_Combination):
-    """Each set constrains its own stretch of x, one after another.
+    """The Cartesian product: x is cut into consecutive parts, and each set constrains its own part.
 
     Parameters
     ----------
     *sets : Set
         The factors, in order.
     sizes : sequence of int, optional
-        The length of each stretch. Needed if a set, such as ``Box(0, 1)``, has no size of its own.
+        The length of each part. Needed if a set, such as ``Box(0, 1)``, has no size of its own.
 
     Examples
     --------

@@ -41,7 +41,7 @@ class Affine(Recipe):
     Attributes
     ----------
     M, q, E
-        The same, as arrays or sparse matrices. Do not change them.
+        As given to the constructor, converted to arrays or sparse matrices. Do not change them.
 
     Examples
     --------
@@ -127,7 +127,7 @@ class VI(Recipe):
     Attributes
     ----------
     F, C, size
-        The same.
+        As given to the constructor.
 
     Examples
     --------

@@ -122,7 +122,7 @@ class Recipe:
         return defaults | getattr(self, "_arguments", {})
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some arguments of the constructor changed, as in ``solver.replace(alpha=2)``."""
+        """A copy with some arguments of the constructor changed, as in ``gain.replace(k=2)``."""
         return self._from_arguments({**getattr(self, "_arguments", {}), **changes})
 
     def _with(self, changes: Mapping[str, Any]) -> Self:

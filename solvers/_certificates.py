@@ -30,7 +30,7 @@ def _require(holds: Any, assumption: str) -> None:
 
 
 class Certificates:
-    """The guarantees for a problem, or for a solver and its problem.
+    """Proven bounds for a problem or a flow, such as how fast it converges and how long it must run.
 
     F is mu-strongly monotone and ell-Lipschitz, and ``Q = [G; H][G; H]'`` for a polyhedron, bounds included.
     A certificate whose assumptions fail gives no number: it raises a `SolverError` that says which one fails.
@@ -112,13 +112,13 @@ class Certificates:
 
     @strict
     def alpha_bound(self) -> float:
-        """``ell² / (4 mu)``: the safe flow on a polyhedron contracts for any larger alpha."""
+        """The alpha above which the safe flow on a polyhedron is sure to contract: ``ell² / (4 mu)``."""
         self._require_polyhedron()
         return self.ell**2 / (4 * self._strong())
 
     @strict
     def contraction_rate(self) -> float:
-        """c such that any two trajectories approach each other as ``exp(-ct)``.
+        """The rate c at which the flow contracts: any two trajectories approach as ``exp(-ct)``.
 
         It is mu for the projected flow, and ``mu - ell² / (4 alpha)`` for the safe flow on a polyhedron.
         """
@@ -142,7 +142,7 @@ class Certificates:
 
     @strict
     def error_bound(self, x: ArrayLike | Solution) -> float:
-        """``(1 + ell) / mu`` times ``|x - P_C(x - F(x))|``, which bounds the distance to the solution."""
+        """A bound on the distance from `x` to the solution: ``(1 + ell) / mu`` times its residual."""
         factor = (1 + self.ell) / self._strong()
         geometry, point, F = self._at(x)
         with np.errstate(all="ignore"):
@@ -163,7 +163,10 @@ class Certificates:
 
     @strict
     def sigma_bound(self) -> float:
-        """``λmax(Q)² / (4 λmin(Q))``: the recursive flow's multipliers contract for any larger sigma."""
+        """The sigma above which the recursive flow's multipliers are sure to contract.
+
+        It is ``λmax(Q)² / (4 λmin(Q))``. The constraints must be linear and independent.
+        """
         least, most = self._spectrum
         _require(
             least > 1e-12 * most, "independent constraint rows, but Q is singular, as it is for any box."
@@ -172,14 +175,20 @@ class Certificates:
 
     @strict
     def multiplier_rate(self) -> float:
-        """``λmin(Q) - λmax(Q)² / (4 sigma)``: how fast (u, v) contract for a fixed x, in time t/tau."""
+        """How fast the recursive flow's multipliers contract for a fixed x, in the time t/tau.
+
+        It is ``λmin(Q) - λmax(Q)² / (4 sigma)``, and needs a sigma above `sigma_bound`.
+        """
         sigma, bound = self._flow(RecursiveFlow).sigma, self.sigma_bound()
         _require(sigma > bound, f"sigma > λmax(Q)²/(4 λmin(Q)) = {bound:.6g}, but sigma = {sigma:g}.")
         return self._spectrum[0] * (1 - bound / sigma)
 
     @strict
     def safety_margin(self, error: float) -> float:
-        """``λmax(Q) error / alpha``: the worst violation while (u, v) are within `error` of the QP's."""
+        """How far the recursive flow can break a linear constraint: ``λmax(Q) error / alpha``.
+
+        This holds while its multipliers are within `error` of those of the safe flow.
+        """
         error = checks.positive(error, "safety_margin: error", zero=True)
         return self._spectrum[1] * error / self._flow(RecursiveFlow, SafeFlow).alpha
 
@@ -207,7 +216,10 @@ class Certificates:
 
     @strict
     def W(self, x: ArrayLike) -> float:
-        """``-|G|²/2 + alpha u'g + alpha v'h`` at `x`, for the safe flow's field G and multipliers u and v."""
+        """The term W of the Lyapunov function `V`, at `x`.
+
+        It is ``-|G|²/2 + alpha u'g + alpha v'h``, for the safe flow's field G and multipliers u and v.
+        """
         geometry, point, F = self._at(x)
         field = geometry.tangent(point, F, self._flow(SafeFlow).alpha)
         # The same number by duality, and free of multipliers, which need not be unique.
@@ -223,15 +235,19 @@ class Certificates:
 
     @strict
     def V(self, x: ArrayLike) -> float:
-        """``|x - x*|²/2 - W/alpha²`` at a feasible `x`. It does not increase along the safe flow."""
+        """A Lyapunov function, which does not increase along the safe flow if F is monotone.
+
+        It is ``|x - x*|²/2 - W/alpha²``, where ``x*`` is the solution. `x` must be feasible.
+        """
         geometry, point, _ = self._at(x)
         _require(geometry.contains(point), "a point of the set. V_epsilon serves everywhere.")
         return self._distance(point)[0] - self.W(point) / self._solver.alpha**2
 
     @strict
     def V_epsilon(self, x: ArrayLike, epsilon: float) -> float:
-        """``|x - x*|²/2 + [-W/alpha²]+ + (Σ[g]+ + Σ|h|)/epsilon`` at any `x`. It does not increase either.
+        """A Lyapunov function like `V`, for an `x` that need not be feasible.
 
+        It is ``|x - x*|²/2 + [-W/alpha²]+ + (Σ[g]+ + Σ|h|)/epsilon``.
         ``alpha / epsilon`` must exceed the largest multiplier at the solution.
         """
         epsilon = checks.positive(epsilon, "V_epsilon: epsilon")

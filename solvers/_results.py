@@ -47,7 +47,7 @@ class Solution:
     Attributes
     ----------
     x : ndarray
-        The primal iterate.
+        The point reached.
     u, v : ndarray
         Multipliers of the inequalities and of the equalities. The inequalities are in the order: finite
         upper bounds, finite lower bounds, linear rows, curved rows.
@@ -89,7 +89,7 @@ class Trajectory:
     Attributes
     ----------
     t, x : ndarray
-        The times, and the primal iterates.
+        The times, and the point at each.
     u, v, violation, residual : ndarray
         As in `Solution`, at each time. They are computed when first read.
     status : str

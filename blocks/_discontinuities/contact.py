@@ -207,7 +207,7 @@ class Friction(_Mass):
     Parameters
     ----------
     mass : array_like
-        Above 0. For a shaft, give its inertia, and read torque for force.
+        The mass, above 0. For a shaft, give its inertia, and read torque for force.
     coulomb : array_like
         The friction force in motion, at least 0.
     static : array_like, optional

@@ -65,7 +65,7 @@ class RecedingHorizon(Block):
         dense `Affine` on a polyhedron, the flows, `Exact`, `ActiveSet` and `Safeguarded` can run in the
         compiled engine.
     period, offset : float
-        The clock.
+        The block ticks at ``offset + k * period``, for k = 0, 1, 2, ...
     t_f : float or "port"
         The time for which a flow runs.
     steps : int, optional

@@ -78,10 +78,21 @@ class Result(Recorded):
     def plot(self, *signals: str, ax: Any = None, label: str | Sequence[str] | None = None) -> "Axes":
         """Plot `signals` against time, on the Matplotlib axes `ax` or on new ones. See also `scope`.
 
-        By default all are shown, but for the states and diagnostics of a block whose ``y`` is recorded.
-        Held signals are drawn as steps. In the legend, `label` replaces the name of a single line, and goes
-        before the names of several; a list gives one for each line.
-        Returns the axes: ``result.plot("plant").figure.savefig("y.png")``.
+        Parameters
+        ----------
+        *signals : str
+            By default all are shown, except the states and diagnostics of a block whose ``y`` is recorded.
+            Held signals are drawn as steps.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        label : str or list of str, optional
+            For the legend. It replaces the name of a single line, and goes before the names of several.
+            A list gives a label for each line.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            To save the plot, write ``result.plot("plant").figure.savefig("y.png")``.
         """
         return plot_signals(self, signals or self._main_ports(), ax, label)
 
@@ -106,11 +117,27 @@ class Result(Recorded):
         rise: tuple[float, float] = (0.1, 0.9),
         band: float = 0.02,
     ) -> StepInfo:
-        """The metrics of `signal` as the response to a step at the time `start`, by default the first.
+        """Measure the rise time, settling time and overshoot of a step response.
 
-        The change is from `initial`, by default the value just before, to `final`, by default the last one.
-        `rise` and the settling `band` are fractions of it. Returns ``rise_time``, ``settling_time``,
-        ``overshoot`` and ``undershoot`` in percent, ``peak``, ``peak_time`` and ``final``, by name.
+        Parameters
+        ----------
+        signal : str
+            The response, of width 1.
+        start : float, optional
+            When the step was applied. By default, the start of the run.
+        initial, final : float, optional
+            The levels before and after the step. By default, the value just before `start`, and the last one.
+        rise : pair of float
+            The fractions of the change between which the rise is timed.
+        band : float
+            The signal has settled once it stays this close to `final`, as a fraction of the change.
+
+        Returns
+        -------
+        StepInfo
+            It has ``rise_time``, ``settling_time``, ``overshoot``, ``undershoot``, ``peak``, ``peak_time``
+            and ``final``. Times count from `start`, and are infinite if never reached. Overshoot and
+            undershoot are percentages of the change. python-control's keys work too: ``info["RiseTime"]``.
         """
         return step_info(self, signal, start, initial, final, rise, band)
 

@@ -93,7 +93,7 @@ class Safeguarded(Method):
     Attributes
     ----------
     solver : Solver
-        The same.
+        As given to the constructor.
 
     Examples
     --------

@@ -77,12 +77,12 @@ class RecursiveFlow(FlowSolver):
     step_size : float, optional
         Take forward Euler steps of this length in place of adaptive ones.
     qp : {"auto", "daqp", "osqp", "piqp"}
-        The QP back end, here only for the residual.
+        The library that solves QPs, as in `SafeFlow`. Here it only computes the residual.
 
     Attributes
     ----------
     alpha, sigma, tau : float
-        The same.
+        As given to the constructor.
 
     Examples
     --------
@@ -127,7 +127,7 @@ class PrimalDualFlow(FlowSolver):
     step_size : float, optional
         Take forward Euler steps of this length in place of adaptive ones.
     qp : {"auto", "daqp", "osqp", "piqp"}
-        The QP back end, here only for the residual.
+        The library that solves QPs, as in `SafeFlow`. Here it only computes the residual.
 
     Examples
     --------

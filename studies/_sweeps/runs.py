@@ -55,7 +55,8 @@ class Run:
 class Sweep(Sequence[Run]):
     """The runs of a sweep, in order. ``sweep[i]`` is one, and ``sweep["name"]`` a column of the table.
 
-    A run has ``parameters``, ``measures``, ``status``, ``error`` and ``result``.
+    A run has the dicts ``parameters`` and ``measures``; a ``status`` of "finished", "stopped" or "failed";
+    the ``error`` if it failed; and its ``result``, unless ``keep_results`` was False.
     """
 
     def __init__(self, runs: Sequence[Run]) -> None:
