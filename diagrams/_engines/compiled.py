@@ -4,7 +4,6 @@ The scheduler is compiled once for all diagrams and kept on disk. A diagram is d
 """
 
 import ctypes
-import functools
 import types
 from collections.abc import Generator, Iterator
 from typing import Any
@@ -27,7 +26,7 @@ from .._scheduler.zero_crossings import scan
 from .allocation import for_machine_code
 from .callbacks import Callbacks
 from .kernels import BoundKernel, kernel_of
-from .python import bind
+from .python import Step, bind
 
 _CALLBACK_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
@@ -219,7 +218,7 @@ def _answers(
     lies before any ``try``, and ctypes would discard the handler's exception. A generator resumes inside one.
     """
     m = host.arrays.interpreter
-    step = functools.cache(lambda number: bind(calls[number], m.memory, m.gates))
+    steps: dict[int, Step] = {}
     while True:
         try:
             while True:
@@ -227,7 +226,9 @@ def _answers(
                 if request < R.REQUESTS:
                     data[ANSWER] = host.answer(request, data.item(ARGUMENT))
                 else:
-                    step(request - R.REQUESTS)(data.item(ARGUMENT))
+                    if request not in steps:
+                        steps[request] = bind(calls[request - R.REQUESTS], m.memory, m.gates)
+                    steps[request](data.item(ARGUMENT))
                     data[ANSWER] = R.RUNNING
         except GeneratorExit:
             return

@@ -74,6 +74,8 @@ class MemoryMap:
         wanted = look_up(text, self._names)
         address = self._names[wanted.port]
         whole = self.ports[address.port]
+        if not (address.pick or wanted.pick):
+            return list(whole)
         named = [whole[i] for i in address.elements(len(whole))]
         return [named[i] for i in wanted.elements(len(named))]
 

@@ -75,6 +75,8 @@ class Programs:
 
 def _ending_in(ends: list[Call], pool: list[Call], last: bool = False) -> tuple[list[Call], list[int]]:
     """`ends` and the calls of `pool` that they need. With `last`, what `ends` write is not waited for."""
+    if not ends:
+        return [], []
     needed = ancestors(pool, [index for call in ends for index in call.needs])
     calls = in_order(needed) + ends if last else in_order(list(dict.fromkeys(needed + ends)))
     return calls, [index for call in ends for index in call.writes]

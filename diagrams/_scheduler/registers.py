@@ -8,6 +8,7 @@ because they are also stored in arrays.
 import ctypes
 import dataclasses
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -143,6 +144,7 @@ class Registers:
 
 _C_TYPES: dict[Any, Any] = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
 _FIELDS = dataclasses.fields(Registers)
+_values_of = operator.attrgetter(*(field.name for field in _FIELDS))
 
 
 class _Struct(ctypes.Structure):
@@ -151,7 +153,7 @@ class _Struct(ctypes.Structure):
 
 def as_struct(registers: Registers) -> Any:
     """A copy in one block of memory, which Python reads by the same names and machine code can share."""
-    return _Struct(*(getattr(registers, field.name) for field in _FIELDS))
+    return _Struct(*_values_of(registers))
 
 
 def as_record(struct: Any) -> Any:

@@ -1,7 +1,10 @@
 """Machine code never changes an answer, and "auto" gives one whatever happens to it."""
 
 import builtins
+import os
 import signal
+import subprocess
+import sys
 import types
 
 import numba
@@ -172,6 +175,39 @@ def test_a_far_end_is_no_reason_to_compile_if_a_block_may_stop_the_run():
     d = wired("u clock stop", u=blocks.Clock(), clock=blocks.ZOH(0.1), stop=blocks.Stop(above=0.95))
     result = d.simulate(1e6)
     assert (result.status, result.engine) == ("stopped", "python")
+
+
+def script(text, **variables):
+    text = f"import sys, safeflow as sf\nfrom safeflow import blocks, problems, solvers\n{text}"
+    done = subprocess.run(
+        [sys.executable, "-c", text], capture_output=True, text=True, env=os.environ | variables
+    )
+    assert done.stderr == ""
+    return done.stdout.split()
+
+
+BOX_AND_LOOP = """
+flow = solvers.SafeFlow(problems.VI(problems.Affine([[1.0]], [0.0], [[-1.0]]), problems.Box(-9, 9)))
+d = sf.Diagram()
+controller = blocks.RecedingHorizon(flow, period=1, t_f=1, first_input=[0], warm_start="hold")
+d.chain(d.add("one", blocks.Constant(1.0)), d.add("c", controller))
+d.chain("c", d.add("hold", blocks.ZOH(1e-3)))
+result = d.simulate(4, dt=1)
+print(flow.solve([0.0], p=[1.0], t_f=5.0).x[0], result["c"][-1], result.engine, "numba" in sys.modules)
+"""
+
+
+def test_small_jobs_with_solvers_do_not_even_import_numba():
+    *values, engine, imported = script(BOX_AND_LOOP)
+    assert_allclose(np.array(values, float), 1 - np.exp(-5), rtol=1e-5)
+    assert (engine, imported) == ("python", "False")
+
+
+def test_everything_runs_in_python_when_numba_is_disabled():
+    always = 'eager = sf.runtime.jit.policy("always"); eager.__enter__()'
+    *values, engine, imported = script(always + BOX_AND_LOOP, NUMBA_DISABLE_JIT="1")
+    assert_allclose(np.array(values, float), 1 - np.exp(-5), rtol=1e-5)
+    assert (engine, imported) == ("python", "True")
 
 
 def test_blas_has_one_thread_during_a_run_and_its_own_number_afterwards():
