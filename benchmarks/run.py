@@ -10,6 +10,7 @@ from importlib.metadata import version
 
 import flows
 import logs
+import nonlinear
 import programs
 import sampled
 import scaling
@@ -21,6 +22,7 @@ WORKLOADS = {
     "maros_meszaros": programs.maros_meszaros,
     "drive": sampled.drive,
     "pendulum": sampled.pendulum,
+    "nonlinear": nonlinear.nonlinear,
     "chain": scaling.chain,
     "sparse": scaling.sparse,
     "long_run": scaling.long_run,

@@ -107,6 +107,10 @@ class Session:
         """The state from which to go on."""
         return np.concatenate([solution.x, solution.u, solution.v]) if self.carries else solution.x.copy()
 
+    def shifted(self, carried: Array, positions: np.ndarray | slice) -> Array:
+        """What the state holds after x, one stage later. Multipliers come from these `positions`."""
+        return carried[positions]
+
     def solve(self, state: Array, p: Array | None, limits: Limits) -> Solution:
         """Solve from `state`, which is left as it is. An empty set raises `InfeasibleError`."""
         self.move(p)

@@ -141,7 +141,9 @@ class Controller(NamedTuple):
     def shifted(self, state: Array, stages: float, p: Array | None) -> Array:
         n = self.cold.size
         for _ in range(int(stages)):
-            state = np.concatenate([self.shift(state[:n], p), state[n:][self.multiplier_shift]])
+            state = np.concatenate(
+                [self.shift(state[:n], p), self.session.shifted(state[n:], self.multiplier_shift)]
+            )
         return state
 
     @property
@@ -228,7 +230,9 @@ def _fall_back(c: Controller, t: float, age: float, new: Array, p: Array | None,
         inputs.move(p)
         with contextlib.suppress(InfeasibleError), np.errstate(all="ignore"):
             command = inputs.nearest(command)
-    new[VIOLATION], new[RESIDUAL], new[STATUS] = c.session.geometry.violation(state[:n]), 0.0, status
+    # A nonlinear prediction can overflow, and a signal must be finite.
+    violation = np.fmin(c.session.geometry.violation(state[:n]), 1e300)
+    new[VIOLATION], new[RESIDUAL], new[STATUS] = violation, 0.0, status
     issue(new, command, t)
     return new
 

@@ -56,7 +56,7 @@ class PathFollower:
         """
         (N, m), n = lower.shape, start.size
         free = np.minimum(path[:-1, n:] - lower, upper - path[:-1, n:]) > 1e-9 * np.abs(path[:-1, n:])
-        stages = np.concatenate([jacobians.reshape(N, -1), hessians[:-1].reshape(N, -1), free], axis=1)
+        stages = np.concatenate([jacobians.reshape(N, -1), hessians[:-1].reshape(N, -1), 1.0 * free], axis=1)
         final = np.append(hessians[-1, :n, :n], np.zeros(m * n))
         gains = self._backward.iterates(final, stages[::-1])[::-1, n * n :]
         stages = np.concatenate([path[:-1], gains, lower, upper], axis=1)

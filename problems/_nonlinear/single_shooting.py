@@ -153,7 +153,8 @@ class SingleShooting(Program):
             return Derivatives(np.zeros(size), np.eye(size), jacobian)
         gradients, hessians = own.cost.stage_derivatives(path, signals)
         stacked = S.reshape(-1, size)
-        gradient, hessian = gradients.ravel() @ stacked, stacked.T @ (hessians @ S).reshape(-1, size)
+        gradient = gradients.ravel() @ stacked
+        hessian: Array = stacked.T @ (hessians @ S).reshape(-1, size)
         if own.cost.R_rate is not None:
             gradient += (quantities["rate"] @ own.cost.R_rate).ravel() @ own.rate_rows
             hessian += own.rate_hessian

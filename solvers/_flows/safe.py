@@ -9,7 +9,7 @@ import numpy as np
 
 from ...numerics import finite_differences, matrices
 from ...numerics.vectors import norm
-from ...problems import VI
+from ...problems import VI, NonlinearMPC
 from ...problems._functions import ShapeError
 from ...problems._geometry import Envelope
 from ...problems._sets import is_asymmetric
@@ -18,6 +18,8 @@ from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, SolverError
 from .._dense.arrays import Constants, constants
 from .._dense.polyhedron import field_multipliers
+from .._nonlinear.safe_gradient import SafeGradientSession
+from .._nonlinear.shortcut import LocalSearchSession
 from .._results import Solution
 from .._solver import Limits, Session
 from . import box_flow
@@ -78,7 +80,12 @@ class FeasibleSession(FlowSession):
         return self.F(inside)
 
 
-class SafeSession(FeasibleSession):
+class SafeSession(FeasibleSession, LocalSearchSession):
+    def _solve(self, state: Array, limits: Limits) -> Solution:
+        to_the_limit = limits.endless and not limits.residual and not self.solver._step_size
+        quick = self.by_newton_steps(SafeGradientSession, state) if to_the_limit else None
+        return quick or super()._solve(state, limits)
+
     def enter(self, state: Array) -> Array:
         x = super().enter(state)
         # Forward Euler keeps an envelope of its own, (1 - alpha h)^k.
@@ -95,6 +102,10 @@ class SafeSession(FeasibleSession):
 
     def multipliers(self, state: Array, F: Array) -> tuple[Array, Array]:
         return self.geometry.multipliers(state, F, self.solver.alpha)
+
+
+class NonlinearSession(SafeGradientSession, SafeSession):
+    """The safe flow of a `NonlinearMPC`, whose set need not be convex."""
 
 
 class PolyhedralSession(SafeSession):
@@ -184,15 +195,19 @@ class SafeFlow(FlowSolver):
     From a feasible start, every point that it returns is feasible to rounding, at any tolerance and any
     stopping time. From any other, each constraint obeys ``g(x(t)) <= exp(-alpha t) g(x0)``.
 
+    On a `NonlinearMPC` it is the safe gradient flow. From a feasible plan it keeps the input bounds exactly
+    and all other constraints to 1e-9, convex or not, and never raises the cost.
+
     Parameters
     ----------
     problem : VI
         What to solve.
     alpha : float
         How fast the flow may approach the boundary, and must approach the set from outside.
-    metric : array_like, optional
+    metric : array_like or "gauss-newton", optional
         A symmetric positive definite P, or its diagonal. The flow then minimises ``|ξ + P⁻¹F|`` in the norm
-        of P. A P near the Jacobian of F cures bad conditioning.
+        of P. A P near the Jacobian of F cures bad conditioning. "gauss-newton" is the Gauss-Newton
+        Hessian of a `NonlinearMPC` at the present plan, or the Hessian of a QP.
     step_size : float, optional
         Take forward Euler steps of this length, at most ``1 / alpha``, in place of adaptive ones.
     qp : {"auto", "daqp", "osqp", "piqp"}
@@ -213,7 +228,8 @@ class SafeFlow(FlowSolver):
     array([-0.25, -0.25])
     """
 
-    _session_type = SafeSession
+    _session_type: type[Session] = SafeSession
+    _gauss_newton = False
     _dense_functions = solve_safe, field_multipliers
 
     def __init__(
@@ -232,6 +248,12 @@ class SafeFlow(FlowSolver):
                 f"SafeFlow: step_size is {self._step_size:g}, and steps longer than 1/alpha = "
                 f"{1 / self.alpha:g} leave the set. Shorten the step or lower alpha."
             )
+        if isinstance(problem, NonlinearMPC):
+            self._session_type = NonlinearSession
+        if isinstance(metric, str):
+            checks.choice(metric, "SafeFlow: metric", ["gauss-newton"])
+            self._gauss_newton = isinstance(problem, NonlinearMPC)
+            metric = None if self._gauss_newton else _hessian_of(problem)
         self._metric = None if metric is None else _checked_metric(metric, problem.size)
         region, affine = problem._known_region, problem._affine
         dense = affine is not None and not matrices.is_sparse(affine.M)
@@ -259,6 +281,16 @@ class SafeFlow(FlowSolver):
             return None
         E = np.zeros((region.size, 0)) if affine.E is None else matrices.dense(affine.E)
         return affine._transposed, affine.q, E, region.lower, region.upper, affine._mu > 0
+
+
+def _hessian_of(problem: VI) -> Any:
+    """The Gauss-Newton metric of a problem other than a `NonlinearMPC`."""
+    if not (problem._affine and problem._affine._symmetric and problem._affine._mu > 0):
+        raise ArgumentError(
+            'SafeFlow: metric="gauss-newton" needs a NonlinearMPC or a strictly convex QP. Give the '
+            "metric as a matrix near the Jacobian of F."
+        )
+    return problem._affine.M
 
 
 def _checked_metric(metric: Any, size: int | None) -> Array:

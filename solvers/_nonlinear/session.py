@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -61,12 +61,10 @@ class ProgramSession(Session):
             return solution.x.copy()
         return np.concatenate([solution.x, warm_start.memory_of(self.program, *self._reached)])
 
-    def shifted(self, state: Array, shift: Callable[[Array], Array], shift_multipliers: object) -> Array:
-        """The state one stage later."""
-        plan, memory = state[: self.size], state[self.size :]
-        if isinstance(self.problem, NonlinearMPC):
-            memory = warm_start.shifted_memory(self.problem._transcription, memory)
-        return np.concatenate([shift(plan), memory])
+    def shifted(self, carried: Array, positions: np.ndarray | slice) -> Array:
+        if not isinstance(self.problem, NonlinearMPC):
+            return carried
+        return warm_start.shifted_memory(self.problem._transcription, carried)
 
     def first_plan(self, state: Array) -> Array:
         """The point from which a solve starts."""

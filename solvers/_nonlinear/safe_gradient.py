@@ -12,9 +12,8 @@ import numpy as np
 
 from ...numerics.nlp.steps import Iterate
 from ...runtime.checks import Array
-from .._nonlinear.session import Course, ProgramSession
 from .._solver import Limits
-from .base import FlowSession
+from .session import Course, ProgramSession
 
 _LOOSENING = 1e5
 """Of `rtol` and `atol`. First-order steps at the default tolerance would cost more than the exact solve."""
@@ -22,17 +21,15 @@ _LOOSENING = 1e5
 _MOST_REJECTIONS = 60
 
 
-class SafeGradientSession(ProgramSession, FlowSession):
+class SafeGradientSession(ProgramSession):
     def _metric(self, iterate: Iterate) -> Array:
         if self.solver._gauss_newton:
             return iterate.derivatives.hessian
         P = np.ones(self.size) if self.solver._metric is None else self.solver._metric
         return np.diag(P) if P.ndim == 1 else P
 
-    def enter(self, state: Array) -> Array:
-        return state.copy()
-
     def velocity(self, state: Array) -> Array:
+        """The field of the flow."""
         iterate = self.differentiated(self.begin(state))
         found = iterate.subproblem(self._metric(iterate)).solve(*iterate.sides(self.solver.alpha))
         if found is None:
@@ -77,7 +74,7 @@ class SafeGradientSession(ProgramSession, FlowSession):
             error = 0.0 if self.solver._step_size else self._error(iterate, following, h, limits)
             factor = 0.9 / math.sqrt(error) if error else math.inf
             if error <= 1:
-                return following, h, h * min(factor, 5.0 if h == first else 1.0), None
+                return following, h, h * min(factor, 100.0 if h == first else 1.0), None
             h *= max(factor, 0.1)
         if iterate.point.feasible:
             return iterate, 0.0, first, self.stalled(iterate)
