@@ -32,9 +32,10 @@ SOLUTIONS = sorted((ROOT / "course" / "solutions").glob("*.ipynb"))
 MENU = {
     "Tutorial": "tutorial/first-loop tutorial/real-actuators tutorial/first-mpc tutorial/anytime-study",
     "Simulating": "concepts plots drawing time events modes sliding stepping writing-blocks migrating",
-    "Analysing": "analysis margins",
+    "Analysing": "analysis margins sweeps",
     "Files and other tools": "files command-line data fmu file-formats",
-    "Optimising": "horizon anytime-mpc nonlinear-mpc studies problems flows",
+    "Predictive control": "horizon receding-horizon offset-free anytime-mpc nonlinear-mpc games studies",
+    "Optimisation": "problems flows flow-blocks flow-theory",
     "Learning by example": "examples/index course/index",
     "Looking things up": "reference/index glossary limits performance architecture",
 }
