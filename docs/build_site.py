@@ -35,7 +35,7 @@ MENU = {
     "Analysing": "analysis margins sweeps",
     "Files and other tools": "files command-line data fmu file-formats",
     "Predictive control": "horizon receding-horizon offset-free anytime-mpc nonlinear-mpc games studies",
-    "Optimisation": "problems flows flow-blocks flow-theory",
+    "Optimisation": "problems derivatives flows flow-blocks flow-theory",
     "Learning by example": "examples/index course/index",
     "Looking things up": "reference/index glossary limits performance architecture",
 }
