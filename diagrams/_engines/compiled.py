@@ -25,7 +25,7 @@ from .._scheduler.loop import advance
 from .._scheduler.zero_crossings import scan
 from .allocation import for_machine_code
 from .callbacks import Callbacks
-from .kernels import BoundKernel, kernel_of
+from .kernels import BoundKernel, kernel_of, snapshot_of
 from .python import Step, bind
 
 _CALLBACK_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
@@ -96,6 +96,7 @@ class Compiler:
         self._plan = programs.plan
         self._bound = {id(call.rule): (call, _bound(call)) for call in _rule_calls(programs)}
         self._users = [call for call, _ in self._bound.values() if isinstance(call.rule, UserRule)]
+        self._snapshots: dict[Call, jit.Snapshot] = {}
 
     def kernels(self) -> set[jit.Kernel]:
         """All that the plan needs, the scheduler included."""
@@ -105,7 +106,11 @@ class Compiler:
         """Look again at the data that users' functions read. Returns whether any of it has changed."""
         changed = False
         for call in self._users:
+            if call in self._snapshots and self._snapshots[call].is_current():
+                continue
+            assert isinstance(call.rule, UserRule)
             bound = _bound(call)
+            self._snapshots[call] = snapshot_of(call.rule)
             if not bound.equals(self._bound[id(call.rule)][1]):
                 self._bound[id(call.rule)], changed = (call, bound), True
         return changed
@@ -131,6 +136,7 @@ class CompiledEngine:
     def __init__(self, host: Callbacks, kernels: dict[int, BoundKernel]) -> None:
         self._kernels, arrays = kernels, for_machine_code(host.arrays)
         self._registers = R.as_record(arrays.registers)
+        self._latest: tuple[Any, Any] = None, None
         self._calls: list[Call] = []
         self._data: list[Any] = [np.zeros(ANSWER + 1)]
         self._data_size = ANSWER + 1
@@ -194,7 +200,9 @@ class CompiledEngine:
         return LINEAR, [self._keep(values), *call.writes, *terms, *indices]
 
     def _context(self, arrays: Context) -> Context:
-        return arrays._replace(interpreter=self._interpreter, registers=self._registers)
+        if self._latest[0] is not arrays:
+            self._latest = arrays, arrays._replace(interpreter=self._interpreter, registers=self._registers)
+        return self._latest[1]
 
     def advance(self, arrays: Context) -> int:
         """One slice of the run. Returns the scheduler's status."""

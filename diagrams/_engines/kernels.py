@@ -68,13 +68,10 @@ def kernel_of(rule: Rule | UserRule, outputs: int) -> BoundKernel:
         rule = rule.compiled() if rule.compiled else rule
         kinds, values = _pack(rule.p)
         return BoundKernel(_library_kernel(rule.function, kinds, rule.compile_seconds), (0, outputs, *values))
-    function, arguments = rule.function, rule.arguments.replace("txu", "t, x, u")
-    attributes: dict[str, Any] = {}
-    if isinstance(function, types.MethodType):
+    function, attributes = _unbound(rule.function)
+    arguments = rule.arguments.replace("txu", "t, x, u")
+    if function is not rule.function:
         # The method's `self` becomes a tuple of the attributes that it reads, so that they are data too.
-        owner, function = function.__self__, function.__func__
-        names = getattr(getattr(function, "__code__", None), "co_names", ())
-        attributes = {name: getattr(owner, name) for name in names if hasattr(owner, name)}
         arguments = "Attributes({}), " + arguments
     for inner in jit.reach(function).functions:
         _check_pure(inner.__code__)
@@ -82,6 +79,19 @@ def kernel_of(rule: Rule | UserRule, outputs: int) -> BoundKernel:
     call = f"signed(function({arguments}))" if rule.signed else f"function({arguments})"
     source = _source(function, kinds, call, Attributes=_tuple_class(tuple(attributes)), signed=_signed)
     return BoundKernel(_users_kernel(source), (rule.first, rule.size or outputs, *values))
+
+
+def _unbound(function: Any) -> tuple[Any, dict[str, Any]]:
+    """The function behind a method, and the attributes that it may read from its object."""
+    if not isinstance(function, types.MethodType):
+        return function, {}
+    owner, names = function.__self__, getattr(getattr(function.__func__, "__code__", None), "co_names", ())
+    return function.__func__, {name: getattr(owner, name) for name in names if hasattr(owner, name)}
+
+
+def snapshot_of(rule: UserRule) -> jit.Snapshot:
+    """While this is current, `kernel_of` would give the same again."""
+    return jit.Snapshot(_unbound(rule.function)[0], lambda: _unbound(rule.function)[1].values())
 
 
 def _users_kernel(source: Callable[..., int]) -> jit.Kernel:

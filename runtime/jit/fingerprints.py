@@ -78,12 +78,13 @@ def _mentions(code: types.CodeType) -> tuple[str, ...]:
 
 
 class Reach(NamedTuple):
-    """The users' functions that a function can call, itself included, and all the names that they mention.
+    """The users' functions that one can call, itself included; their modules; and the names they mention.
 
-    A module can be handed from one of them to another, so any of those names may be read from it.
+    A module can be handed from one function to another, so any of those names may be read from it.
     """
 
     functions: list[Any]
+    modules: list[Any]
     names: tuple[str, ...]
 
 
@@ -112,7 +113,7 @@ def reach(function: Any) -> Reach:
             values += [*inputs(caller).values(), caller.__defaults__]
         values += [value for module in modules for value in attributes(module, tuple(names)).values()]
         found = list(new_in(values))
-    return Reach(functions, tuple(names))
+    return Reach(functions, modules, tuple(names))
 
 
 def _hash(parts: Any) -> str:

@@ -104,7 +104,7 @@ class Tap(sf.Block):
 
 @pytest.mark.parametrize("engine", ["python", "compiled", "auto"])
 def test_data_that_changes_between_advances_counts_from_then_on(engine):
-    scope = defined("def derivative(self, t, x, u): return self.rate * gain", gain=1.0)
+    scope = defined("def derivative(self, t, x, u): return self.rate * gain[0]", gain=np.ones(1))
     tap = Tap(scope)
     with jit.policy("always"):
         run = sf.Simulation(wired(x=tap), engine=engine, max_step=1e-3)
@@ -112,7 +112,8 @@ def test_data_that_changes_between_advances_counts_from_then_on(engine):
         assert run.result.engine == ("python" if engine == "python" else "compiled")
         tap.rate = 2.0
         run.advance(2.0)
-    scope["gain"] = 10.0
+    run.advance(2.0)
+    scope["gain"][0] = 10.0
     run.advance(2.25)
     assert run["x"] == pytest.approx(1 + 2 + 20 / 4)
 
