@@ -79,7 +79,10 @@ class Minimization(_GradientVI):
 
     @property
     def derivatives(self) -> dict[str, str]:
-        """For "cost", how its gradient is found: "given", "exact", or "finite differences" and the reason."""
+        """For "cost", how its gradient is found: "given", "exact", or "finite differences" and the reason.
+
+        Unless it was given, this is known only after the first solve.
+        """
         return {"cost": "given" if self._given else self._cost.derivative.method}
 
 

@@ -216,7 +216,7 @@ class SafeFlow(FlowSolver):
     Attributes
     ----------
     alpha : float
-        The same.
+        As given to the constructor.
 
     Examples
     --------
