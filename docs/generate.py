@@ -190,6 +190,7 @@ def pages() -> dict[Path, str]:
         _NOTICE,
         "Every public name, after these imports:",
         "```text\nimport safeflow as sf\nfrom safeflow import blocks, problems, solvers, studies\n```",
+        "The example under a name leaves out its prefix: `Gain(2)` there is `blocks.Gain(2)`.",
         "A block's input is `u` and its output is `y`, unless its entry says otherwise. "
         "Every block, problem, set and solver has [`replace`](your-own-blocks.md#blockreplace).",
         introduction("Reference"),
