@@ -1,5 +1,6 @@
 """Derivatives by finite differences, of functions that may be undefined just beyond the point."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -60,10 +61,22 @@ def jacobian(
 
 
 def hessian(function: Callable[[Array], Any], x: Array, variables: int) -> Array:
-    """The Hessian of a scalar function in the first `variables` elements of `x`, to about 5 digits."""
-    columns = range(variables)
-    H = jacobian(lambda point: jacobian(function, point, order=2, columns=columns)[0], x, columns=columns)
-    return (H + H.T) / 2
+    """The Hessian of a scalar function in the first `variables` elements of `x`, to about 4 digits.
+
+    One-sided second differences take about one call for every two elements. NaN if neither side is defined.
+    """
+    H = np.full((variables, variables), np.nan)
+    for relative in (3e-5, -3e-5):
+        h = (x + relative * np.maximum(1.0, np.abs(x))) - x
+        steps = np.eye(variables, x.size) * h
+        with np.errstate(all="ignore"), contextlib.suppress(*UNDEFINED):
+            centre, *once = np.ravel([function(x + step) for step in (0 * x, *steps)])
+            for i, j in itertools.combinations_with_replacement(range(variables), 2):
+                twice = np.ravel(function(x + steps[i] + steps[j]))[0]
+                H[i, j] = H[j, i] = ((twice - once[i]) - (once[j] - centre)) / (h[i] * h[j])
+        if np.isfinite(H).all():
+            break
+    return H
 
 
 def forward_jacobian(function: Callable[[Array], Array], x: Array, value: Array, step: float) -> Array:

@@ -52,7 +52,8 @@ class Program:
     """Minimise a cost within bounds, with each row at most 0 or, where `equal` says so, exactly 0.
 
     `span` is the size of a large move of each unknown, or 0 where nothing says what that is. `sizes` is
-    the size of each row's terms, and `tolerance` how far the row may be broken.
+    the size of each row's terms, and `tolerance` how far the row may be broken. The last `slacks` unknowns
+    ease soft rows.
     """
 
     lower: Array
@@ -61,6 +62,7 @@ class Program:
     equal: np.ndarray
     sizes: Array
     tolerance: Array
+    slacks = 0
 
     def evaluate(self, x: Array) -> Point:
         """The values at `x`, which is within the bounds. They are NaN where a function is not defined."""

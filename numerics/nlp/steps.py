@@ -87,7 +87,8 @@ class Iterate:
 
     def subproblem(self, B: Array) -> Subproblem:
         """The QP with this Hessian, and the constraints linearised here."""
-        return Subproblem(B, self.derivatives.gradient, self.derivatives.jacobian, self.program.equal)
+        program, derivatives = self.program, self.derivatives
+        return Subproblem(B, derivatives.gradient, derivatives.jacobian, program.equal, program.slacks)
 
     def sides(self, fraction: float) -> tuple[Array, Array, Array]:
         """The sides of the QP, if a step may go this `fraction` of the way to each constraint."""

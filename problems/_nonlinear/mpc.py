@@ -239,7 +239,8 @@ class NonlinearMPC(HorizonProblem):
         import control
 
         # Rounded, so that the last digits of the target do not have this solved again at every tick.
-        point, last = target.astype(np.float32).astype(float)[None], self._latest_riccati
+        rounded = np.where(np.abs(target) > 1e-13 * np.abs(target).max(), target, 0.0).astype(np.float32)
+        point, last = rounded.astype(float)[None], self._latest_riccati
         if last and last[0] == point.tobytes():
             return last[1]
         n, cost = self._system.states, self._transcription.cost

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...numerics import matrices
+from ...numerics import finite_differences, matrices
 from ...numerics.finite_differences import UNDEFINED
 from ...numerics.nlp.program import (
     Derivatives,
@@ -76,4 +76,12 @@ def program_of(problem: VI, geometry: Geometry) -> Program:
             return problem._cost.vector(p, x, size=1).item()
         return float(x @ (F(x) + F(0 * x)) / 2)
 
-    return CostProgram(cost, F, lambda x: problem._slope(x, p), geometry)
+    def hessian(x: Array) -> matrices.Matrix:
+        # Differences of a gradient that is itself differenced would take eight times as many calls.
+        differenced = isinstance(problem, Minimization) and problem.derivatives["cost"] not in (
+            "given",
+            "exact",
+        )
+        return finite_differences.hessian(cost, x, x.size) if differenced else problem._slope(x, p)
+
+    return CostProgram(cost, F, hessian, geometry)

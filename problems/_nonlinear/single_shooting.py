@@ -91,7 +91,7 @@ class SingleShooting(Program):
         self.transcription, self.signals = transcription, signals
         self.lower, self.upper, self.span = transcription.lower, transcription.upper, transcription.span
         self.equal, self.tolerance = transcription.constraints.equal, transcription.constraints.tolerance
-        self.sizes = transcription.constraints.sizes
+        self.sizes, self.slacks = transcription.constraints.sizes, transcription.constraints.soft.size
         self._last: tuple[bytes, Array, Point] | None = None
 
     def path(self, x: Array) -> Array:

@@ -18,8 +18,8 @@ from ...runtime.errors import Interrupted, NoPlanError, SolverError
 from .._results import Solution, Trajectory
 from .._solver import Limits, Session
 
-_MOST_STEPS = 3000
-"""Of a solve that has no limit on its steps or its seconds."""
+_WINDOW = 50
+"""The number of steps between looks at whether a solve is still getting anywhere."""
 
 Course = Iterator[tuple[Iterate, float, str | None]]
 """Each step's iterate and time, and with the last of them the status."""
@@ -128,7 +128,7 @@ class ProgramSession(Session):
     def follow(self, iterate: Iterate, t: float, limits: Limits) -> tuple[Iterate, float, str, int]:
         """The iterate and the time at which the first of the limits is met, the status, and the steps."""
         stop, steps, status = time.perf_counter() + limits.deadline, 0, None
-        course = self.course(iterate, t, limits)
+        course, costs = self.course(iterate, t, limits), list[float]()
         try:
             while not status:
                 if limits.residual and self.differentiated(iterate).stationarity()[0] <= limits.residual:
@@ -139,8 +139,8 @@ class ProgramSession(Session):
                     status = "steps"
                 elif time.perf_counter() >= stop:
                     status = "deadline"
-                elif steps >= _MOST_STEPS and limits.steps == limits.deadline == math.inf:
-                    status = "not_converging"
+                elif not steps % _WINDOW and self._crawls(costs, iterate.point, limits):
+                    status = self.stalled(self.differentiated(iterate))
                 else:
                     (iterate, t, status), steps = next(course), steps + 1
         except KeyboardInterrupt:
@@ -148,6 +148,19 @@ class ProgramSession(Session):
         if status == "converged" and limits.t_f < math.inf:
             t, status = limits.t_f, "t_f"
         return iterate, t, status, steps
+
+    def _crawls(self, costs: list[float], point: Point, limits: Limits) -> bool:
+        """Whether to give up a solve whose work nothing bounds. `costs` gathers the cost at each look."""
+        timed = limits.t_f < math.inf
+        if min(limits.steps, limits.deadline) < math.inf or (timed and self.solver._step_size):
+            return False
+        costs += [point.cost]
+        if len(costs) > (2000 if timed else 20):
+            return True
+        # At a corner of a function the steps shrink, and the cost creeps down for ever.
+        return (
+            len(costs) > 3 and point.feasible and 0 <= costs[-2] - costs[-1] < 1e-5 * (costs[1] - costs[-1])
+        )
 
     def _solve(self, state: Array, limits: Limits) -> Solution:
         return self.conclude(*self.follow(self.begin(self.first_plan(state)), 0.0, limits))

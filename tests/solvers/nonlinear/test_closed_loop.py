@@ -238,7 +238,7 @@ def swing_up(solver):
 def test_a_minimization_that_cannot_be_traced_does_not_crawl(solver):
     """IPOPT on the same cost, with the same warm starts, ends at the angle 3.14185."""
     angle, calls = swing_up(solver)
-    assert angle == pytest.approx(3.14185, abs=1e-5) and calls < 150_000
+    assert angle == pytest.approx(3.14185, abs=1e-5) and calls < 40_000
 
 
 @pytest.mark.parametrize("solver", [solvers.SafeFlow, solvers.Exact])
@@ -277,3 +277,35 @@ def test_ctrl_c_returns_the_last_feasible_plan():
         solvers.SafeFlow(mpc).solve(p=[2.0])
     found = caught.value.result
     assert found.status == "interrupted" and found.x[0] < 0 and found.violation <= 1e-9
+
+
+def test_a_corner_in_the_cost_ends_the_solve_and_is_reported():
+    mpc = NonlinearMPC(
+        ct.ss(1, 1, 1, 0, 1), horizon=3, Q=1, stage_cost=lambda z, u: abs(u[0] - 0.1), input_set=Box(-1, 1)
+    )
+    found = solvers.SafeFlow(mpc).solve(p=[2.0])
+    assert found.status == "not_converging" and found.x[0] < -0.5
+
+
+def test_many_fixed_steps_are_not_taken_for_a_stall():
+    """The cost is (1 + u)², so forward Euler gives u = (1 - h)^k - 1."""
+    mpc = NonlinearMPC(ct.ss(1, 1, 1, 0, 1), horizon=1, Q=1)
+    found = solvers.SafeFlow(mpc, step_size=1e-3).solve([0.0], p=[1.0], t_f=1.2)
+    assert (found.status, found.steps) == ("t_f", 1200)
+    assert found.x == pytest.approx([0.999**1200 - 1], abs=1e-9)
+
+
+def test_the_flow_of_a_nonlinear_mpc_can_run_in_the_plants_time(vehicle):
+    d, state = sf.Diagram(), [-1.0, -1.0, 0.3]
+    flow = blocks.Flow(solvers.SafeFlow(vehicle), np.zeros(16))
+    d.chain(d.add("state", blocks.Constant(state)), d.add("flow", flow))
+    expected = solvers.SafeFlow(vehicle).solve(np.zeros(16), p=state, t_f=0.3, rtol=1e-10, atol=0).x
+    assert_allclose(d.simulate(0.3, dt=0.3)["flow"][-1], expected, atol=2e-3)
+
+
+def test_the_gauss_newton_metric_of_a_qp_is_its_hessian():
+    qp = problems.QP([[1e4, 1], [1, 2]], [1, -1])
+    found = solvers.SafeFlow(qp, metric="gauss-newton").solve([0, 0], t_f=1.0)
+    assert_allclose(found.x, (1 - np.exp(-1)) * np.linalg.solve([[1e4, 1], [1, 2]], [-1, 1]), atol=1e-6)
+    with pytest.raises(sf.ArgumentError, match="needs a NonlinearMPC"):
+        solvers.SafeFlow(problems.VI(lambda x: x), metric="gauss-newton")
