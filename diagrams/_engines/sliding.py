@@ -38,11 +38,8 @@ def is_paused(driver: Driver) -> bool:
 
 def slides_of(driver: Driver) -> Slides:
     """Every element of a block that is sliding."""
-    return (
-        [(switch.path, switch.slide) for switch in driver.plan.sliding.switches]
-        if driver.plan.sliding
-        else []
-    )
+    mode = driver.plan.sliding
+    return [(switch.path, switch.slide) for switch in mode.switches] if mode else []
 
 
 def _chatter_began(driver: Driver) -> float:
@@ -62,7 +59,18 @@ def with_slide_events(
     first = bisect.bisect_left(events, _chatter_began(old), key=lambda event: event[0])
     events = events[:first] + [event for event in events[first:] if event[1:] not in switches]
     events += [make(float(r.now), path, "sliding ends") for path in ended]
-    return events + [make(float(r.now), path, "sliding begins") for path in begun]
+    events += [make(float(r.now), path, "sliding begins") for path in begun]
+    entries = sorted({t for t, _, name in events[-256:] if name == "sliding begins"})
+    needed = (r.target - r.now) * len(entries) * _EVENT_COST_WHILE_SLIDING
+    if ended and len(entries) >= 64 and needed > old.settings.max_ticks * (r.now - entries[0]):
+        path = next(iter(ended))
+        raise ZenoError(
+            f"{path} chatters at t = {r.now:.9g}: it begins and ends its slides too often for the run to end "
+            f"within max_ticks.\n{SWITCH_CURES}",
+            path,
+            r.now,
+        )
+    return events
 
 
 def review(driver: Driver) -> Driver:
@@ -96,7 +104,9 @@ def _chattering(driver: Driver) -> Iterator[tuple[str, Slide]]:
                 record[R.CLOSE_GAPS, i], r.window = 0, np.inf
             continue
         _refuse_endless_events(driver, watched, times)
-        if not surface:
+        # Trying a slide means planning the diagram again, so try only if the gaps may be mere rounding.
+        rounding = max(1e-6 * (r.target - r.t_start), record[R.TIME_ERROR, i], 1e-12 * abs(r.now))
+        if not surface or np.diff(times[-4:]).min(initial=record[R.GAP, i]) > rounding:
             continue
         width = len(plan.layout.owned[watched.path, surface.mode])
         element = (plan.watched.start + i - watched.call.writes[0]) % width
@@ -109,15 +119,18 @@ def _chattering(driver: Driver) -> Iterator[tuple[str, Slide]]:
 def _refuse_endless_events(driver: Driver, watched: Watched, times: np.ndarray) -> None:
     """End a run that, at the rate of a guard's events so far, would need too many more."""
     r, count, most = driver.arrays.registers, times.size, driver.settings.max_ticks
-    if count < 64 or watched.guard.ends_zeno:
+    if count < 32 or watched.guard.ends_zeno:
         return
     earlier, latest = np.diff(times[[count // 4, count // 2, -1]])
     left = min(r.target, r.next_breakpoint) - r.now
-    cost = _EVENT_COST_WHILE_SLIDING if driver.plan.sliding else 1
-    if cost * left * count / 2 > most * latest:
+    # A quantizer has bursts of events in any fast transient, which say nothing of the rest of the run.
+    surface = watched.guard.surface
+    bursts = surface is not None and surface.sides is None
+    cost = _EVENT_COST_WHILE_SLIDING if driver.plan.sliding and not bursts else 1
+    if cost * count >= 1e5 and cost * left * count / 2 > most * latest:
         raise chattering_event(driver.host, watched, "comes too often for the run to end within max_ticks")
     # Round a double lag, a relay's events double in number at a steady pace.
-    doubling = watched.guard.surface and count >= 500 and latest < 1.2 * earlier
+    doubling = surface and not bursts and count >= 500 and latest < 1.2 * earlier
     if doubling and left / latest > math.log2(most / _DOUBLING_EVENT_COST / count):
         raise chattering_event(driver.host, watched, "comes ever faster, and would pass max_ticks")
 

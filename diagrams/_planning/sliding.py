@@ -96,9 +96,9 @@ class SlidingPlanner:
         changed = {*modes, *(index for call in affected for index in call.writes)}
         chain = ancestors(between, measured)
         sensed = {*measured, *(index for call in chain for index in call.needs)}
-        driven = [call for call in derivatives if not changed.isdisjoint(call.needs)]
-        observed = [call for call in derivatives if not sensed.isdisjoint(call.writes)]
-        if changed & sensed or not set(driven) & set(observed):
+        driven = {call for call in derivatives if not changed.isdisjoint(call.needs)}
+        observed = {call for call in derivatives if not sensed.isdisjoint(call.writes)}
+        if changed & sensed or not driven & observed:
             return None
         moving = [call for call in derivatives if call in driven or call in observed]
         copies = [replace(call, writes=layout.allocate(len(call.writes))) for call in moving]
@@ -107,7 +107,7 @@ class SlidingPlanner:
         states = [index for call in moving for index in call.writes]
         exits, corrections = layout.allocate(EXITS * len(leaders)), layout.allocate(len(states))
         reads = sorted({index for call in members for index in call.u + call.x}.union(sensed) - set(results))
-        others = [call for call in between if call not in affected]
+        others = [call for call in between if changed.isdisjoint(call.writes)]
         if any(not set(call.writes).isdisjoint(reads) for call in descendants(others, results)):
             return None
         call = Call(leaders[0].path, "equivalent value", exits + corrections + results, reads, reads)

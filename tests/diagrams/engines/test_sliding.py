@@ -164,6 +164,17 @@ def test_a_sliding_mode_of_second_order_is_refused_promptly():
         d.simulate(100, dt=1)
 
 
+def test_a_burst_of_events_in_a_fast_transient_is_not_chatter():
+    d = wired("step lag q", step=blocks.Step(), lag=ct.tf(1, [1e-8, 1]), q=blocks.Quantizer(0.01))
+    assert len(d.simulate(1, dt=1).events) == 100
+
+
+def test_slides_that_are_broken_off_too_often_end_the_run():
+    d = tracking(blocks.Noise(1e-6, 1e-7))
+    with pytest.raises(sf.ZenoError, match="switch chatters .* ends its slides too often"):
+        d.simulate(1, dt=0.1)
+
+
 def test_samplers_and_delays_see_the_equivalent_value():
     d = tracking(
         blocks.Ramp(0.5, duration=1, initial=0),
