@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...numerics.finite_differences import UNDEFINED
 from ...numerics.instants import EPSILON, ROUNDING
 from ...runtime.checks import Array
-from ...runtime.errors import SimulationError
+from ...runtime.errors import AlgebraicLoopError, SimulationError
 from .._planning.calls import ancestors, compose, fuse
 from .._planning.execution_order import in_order
 from .._planning.sliding import EXITS, INTERACTS, LEAVES_ABOVE, LEAVES_BELOW, OFF_SURFACE, SlidingMode
@@ -155,7 +156,9 @@ class Filippov:
         """`_measure` at a point off the trajectory, where a user's function need not be defined."""
         try:
             return self._measure(t, x)
-        except SimulationError:
+        except SimulationError as error:
+            if not isinstance(error.__cause__, UNDEFINED) and not isinstance(error, AlgebraicLoopError):
+                raise
             return np.full(self._count, np.nan)
 
     def _survey(self, t: float, x: Array, velocities: Array, jumps: Array) -> None:

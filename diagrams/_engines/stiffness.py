@@ -45,7 +45,8 @@ class StiffnessControl:
         if r.needs_restart or self._stiff is None:
             if self._pattern is None and s.end.size > 50:
                 self._pattern = self._host.programs.plan.state_pattern()
-            method = "radau" if self._method == "auto" else self._method
+            # Each return to a sliding surface restarts the method, which would keep BDF at its first order.
+            method = "radau" if self._method == "auto" or self._host.programs.plan.sliding else self._method
             # Radau estimates its error at a lower order than it has, which is margin enough.
             margin = LOCAL_TOLERANCE_FACTOR if method == "radau" else 1.0
             # A band that is narrower than atol can defeat Radau, so look more finely after a spell in vain.

@@ -32,6 +32,13 @@ def test_a_relay_holds_a_lag_at_its_target_with_the_equivalent_value(switch, met
     assert_allclose(result["switch"], np.where(result.t < entry.t, 1, 0.6), atol=1e-12)
 
 
+@pytest.mark.parametrize("method", ["radau", "bdf"])
+def test_implicit_methods_follow_a_moving_surface_in_few_steps(method):
+    result = tracking(blocks.Sine(0.5), RELAY, ct.tf(1, [1, 1])).simulate(1, method=method, max_step=0.2)
+    assert_allclose(result["y"], result["ref"], atol=1e-6)
+    assert result.t.size < 1000
+
+
 def test_the_record_shows_one_jump_at_the_entry_and_no_chatter():
     result = tracking(blocks.Constant(0.6)).simulate(3)
     assert_allclose(result["switch"][result.t == result.events[0].t], [1, 0])
@@ -170,9 +177,9 @@ def test_a_burst_of_events_in_a_fast_transient_is_not_chatter():
 
 
 def test_slides_that_are_broken_off_too_often_end_the_run():
-    d = tracking(blocks.Noise(1e-6, 1e-7))
+    d = tracking(blocks.Pulse(1e-6, amplitude=1e-7))
     with pytest.raises(sf.ZenoError, match="switch chatters .* ends its slides too often"):
-        d.simulate(1, dt=0.1)
+        d.simulate(1, dt=0.1, engine="python")
 
 
 def test_samplers_and_delays_see_the_equivalent_value():
