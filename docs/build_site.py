@@ -22,6 +22,7 @@ from typing import Any
 import nbformat
 from nbclient import NotebookClient
 from sphinx.cmd.build import build_main
+from traitlets.config import Config
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -129,7 +130,11 @@ def _notebook(path: Path, run: bool) -> Contents:
     """The page of a notebook with its outputs, and its figures."""
     notebook = nbformat.read(path, as_version=4)
     if run:
-        NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
+        with tempfile.TemporaryDirectory() as folder:
+            # The kernel warns about talking over TCP, so use local sockets where there are any.
+            local = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
+            config = Config(KernelManager=local)
+            NotebookClient(notebook, config=config, resources={"metadata": {"path": path.parent}}).execute()
     stored = notebook.metadata.get("widgets", {}).get("application/vnd.jupyter.widget-state+json", {})
     place, parts, files = _place(path), [], Contents()
     for cell in notebook.cells:
