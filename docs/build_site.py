@@ -196,5 +196,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     quick = parser.parse_args().quick
+    os.environ.pop("MPLBACKEND", None)  # so that the notebooks draw inline
     shutil.rmtree(ROOT / "site", ignore_errors=True)
     sys.exit(build(ROOT / "site", run=not quick))
