@@ -8,6 +8,7 @@ from ..runtime import checks
 from ..runtime.checks import Array
 from ..runtime.errors import ArgumentError
 from ..runtime.introspection import ignores
+from .instants import rational
 
 
 def matrices(system: Any, owner: str) -> tuple[Array, Array, Array, Array] | None:
@@ -58,6 +59,32 @@ def _from_transfer_function(system: Any, owner: str) -> tuple[Array, Array, Arra
         c_parts.append(c)
     a = a_parts[-1] if len(a_parts) <= 2 else block_diag(*a_parts[1:])
     return a, np.vstack(b_parts), np.hstack(c_parts), d
+
+
+def sampling_period(system: Any, period: float | None, owner: str) -> float | None:
+    """The period of a model, from its own or the one given. None for a discrete one that states none."""
+    period = None if period is None else checks.positive(period, f"{owner}: period")
+    if system.dt is None:
+        raise ArgumentError(
+            f"{owner}: sys has dt=None. Make it with dt=0 if it is continuous, or with its period."
+        )
+    if not system.dt and period is None:
+        raise ArgumentError(f"{owner}: sys is continuous. Give period=, at which it is sampled and held.")
+    if system.dt is True or not system.dt:
+        return period
+    if period is not None and rational(period) != rational(float(system.dt)):
+        raise ArgumentError(
+            f"{owner}: period is {period:g}, but sys has dt = {system.dt:g}. Leave period out."
+        )
+    return float(system.dt)
+
+
+def zero_order_hold(A: Array, B: Array, period: Any, owner: str) -> tuple[Array, Array]:
+    """A and B of a continuous system whose input is held for each `period`."""
+    import control
+
+    held = control.c2d(control.ss(A, B, np.eye(len(A)), 0 * B), period)
+    return checks.array(held.A, f"{owner}: the sampled A"), checks.array(held.B, f"{owner}: the sampled B")
 
 
 def feedthrough(system: Any) -> np.ndarray:

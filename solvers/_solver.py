@@ -103,6 +103,10 @@ class Session:
         """The state of a cold start from `x`."""
         return np.concatenate([x, np.zeros(sum(self.counts(x, p)))]) if self.carries else x.copy()
 
+    def controller_start(self, x: Array, p: Array | None) -> Array:
+        """`start`, with room for anything else that a controller keeps from tick to tick."""
+        return self.start(x, p)
+
     def state(self, solution: Solution) -> Array:
         """The state from which to go on."""
         return np.concatenate([solution.x, solution.u, solution.v]) if self.carries else solution.x.copy()

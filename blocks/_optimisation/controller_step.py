@@ -158,7 +158,7 @@ class Controller(NamedTuple):
     def start(self, state: Array, age: float, p: Array | None) -> Array:
         session, n = self.session, self.cold.size
         if self.warm_start == COLD or not age:
-            return session.start(session.nearest(self.cold, p), p)
+            return session.controller_start(session.nearest(self.cold, p), p)
         state = self.shifted(state, age, p) if self.warm_start == SHIFT else state
         if self.starts_inside:
             return np.concatenate([session.nearest(state[:n], p), state[n:]])

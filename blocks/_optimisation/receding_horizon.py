@@ -51,7 +51,8 @@ class RecedingHorizon(Block):
     y            the first inputs, players in order
     plan         the whole iterate
     violation    the plan's worst violation of a constraint
-    residual     its natural residual; 0 where the solve failed
+    residual     its natural residual; 0 where the solve failed. For a `NonlinearMPC` it may be
+                 that of the plan before the last step
     status       why the solve ended, as a position in ``solvers.STATUSES``
     evaluations  the evaluations of the field or the operator that this tick took
     guaranteed   for an `AnytimeMPC`: 1, or 0 if on this tick the disturbance was outside its set, the
@@ -260,7 +261,7 @@ class RecedingHorizon(Block):
         signals, recalled = self._layout(widths)
         session = solver._session(self._plan.size)
         probe = np.ones(signals + recalled) if solver.problem._parametric else None
-        carried = session.start(self._plan, probe).size - self._plan.size
+        carried = session.controller_start(self._plan, probe).size - self._plan.size
         controller = controller_step.Controller(
             session,
             Geometry.fixed(self._fixed, solver._qp),

@@ -10,8 +10,7 @@ import numpy as np
 from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
-from ..instants import rational
-from ..state_space import feedthrough, matrices
+from ..state_space import feedthrough, matrices, sampling_period, zero_order_hold
 from .functions import Differentiable
 from .tracing import LOCK, defined_values
 
@@ -47,15 +46,12 @@ class SampledSystem:
             raise ArgumentError(
                 f"{owner}: sys has no state, or does not say how many. Give ct.nlsys states= and inputs=."
             )
-        self.states, self.inputs, self.period = n, m, _period(system, period, owner)
+        self.states, self.inputs, self.period = n, m, sampling_period(system, period, owner)
         self._integrated = not system.dt and not self._linear
         if self._linear:
-            import control
-
             A, B, C, D = self._linear
             if not system.dt:
-                held = control.c2d(control.ss(A, B, C, D), self.period)
-                A, B = held.A, held.B
+                A, B = zero_order_hold(A, B, self.period, owner)
             update, self._output = (lambda t, x, u: A @ x + B @ u), (lambda t, x, u: C @ x + D @ u)
             self._outputs, self.feeds_through = len(C), bool(D.any())
         else:
@@ -142,23 +138,6 @@ class SampledSystem:
                 f"predictions would blow up. Give substeps={int(np.abs(z).max() * self._substeps / 2) + 1} "
                 "or more."
             )
-
-
-def _period(system: Any, period: float | None, owner: str) -> float | None:
-    period = None if period is None else checks.positive(period, f"{owner}: period")
-    if system.dt is None:
-        raise ArgumentError(
-            f"{owner}: sys has dt=None. Make it with dt=0 if it is continuous, or with its period."
-        )
-    if not system.dt and period is None:
-        raise ArgumentError(f"{owner}: sys is continuous. Give period=, at which it is sampled and held.")
-    if system.dt is True or not system.dt:
-        return period
-    if period is not None and rational(period) != rational(float(system.dt)):
-        raise ArgumentError(
-            f"{owner}: period is {period:g}, but sys has dt = {system.dt:g}. Leave period out."
-        )
-    return float(system.dt)
 
 
 def _functions(system: Any) -> tuple[Callable[..., Any], Callable[..., Any] | None]:

@@ -28,8 +28,12 @@ class Tape:
         self._limit, self._count = limit, 0
 
     def record(self, operations: int) -> None:
+        self.check(operations)
         self._count += operations
-        if self._count > self._limit:
+
+    def check(self, operations: int) -> None:
+        """Give up before recording this many more, if they would pass the limit."""
+        if self._count + operations > self._limit:
             raise TraceError(f"it takes more than {self._limit} operations")
 
 
@@ -87,7 +91,10 @@ def _broadcast(name: str, *operands: Any) -> Any:
     """A ufunc of arrays or scalars."""
     if name not in _UFUNCS:
         raise TraceError(f"it calls {name}, which CasADi does not have")
-    return _wrapped(_elementwise(name, len(operands))(*map(_plain, operands)))
+    arrays = [_plain(operand) for operand in operands]
+    if tape := _tape_of(*sorted(arrays, key=np.size)):
+        tape.check(np.broadcast(*arrays).size)
+    return _wrapped(_elementwise(name, len(operands))(*arrays))
 
 
 def _elementwise(name: str, arguments: int) -> np.ufunc:
@@ -199,8 +206,9 @@ def call(function: Any, points: np.ndarray) -> np.ndarray:
     return symbols(results, _tape_of(points)).reshape(len(points), -1)
 
 
-def _tape_of(*arrays: np.ndarray) -> Tape:
-    return next(item.tape for array in arrays for item in array.flat if isinstance(item, Symbol))
+def _tape_of(*arrays: np.ndarray) -> Any:
+    """The tape of the first symbol in these arrays, or None if they hold only numbers."""
+    return next((item.tape for array in arrays for item in array.flat if isinstance(item, Symbol)), None)
 
 
 def _matrix(array: np.ndarray) -> Any:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...numerics import matrices, state_space
-from ...numerics.instants import rational
 from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError
@@ -86,31 +85,10 @@ def _sampled(owner: str, sys: Any, period: float | None) -> tuple[Array, Array, 
         raise ArgumentError(
             f"{owner}: sys has no state or no input, so there is nothing to plan. Give it both."
         )
-    period = None if period is None else checks.positive(period, f"{owner}: period")
-    if sys.dt is None:
-        raise ArgumentError(
-            f"{owner}: sys has dt=None. Make it with dt=0 if it is continuous, or with its period."
-        )
-    if sys.dt is True:
-        return A, B, C, D, period
-    if sys.dt:
-        if period is not None and rational(period) != rational(float(sys.dt)):
-            raise ArgumentError(
-                f"{owner}: period is {period:g}, but sys has dt = {sys.dt:g}. Leave period out."
-            )
-        return A, B, C, D, float(sys.dt)
-    if period is None:
-        raise ArgumentError(f"{owner}: sys is continuous. Give period=, at which it is sampled and held.")
-    import control
-
-    held = control.c2d(control.ss(A, B, C, D), period)
-    return (
-        checks.array(held.A, f"{owner}: the sampled A"),
-        checks.array(held.B, f"{owner}: the sampled B"),
-        C,
-        D,
-        period,
-    )
+    period = state_space.sampling_period(sys, period, owner)
+    if not sys.dt:
+        A, B = state_space.zero_order_hold(A, B, period, owner)
+    return A, B, C, D, period
 
 
 def free_inputs(of: Region, parameters: int) -> tuple[Array, Array]:

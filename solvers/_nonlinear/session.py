@@ -50,7 +50,7 @@ class ProgramSession(Session):
         with np.errstate(all="ignore"):
             return find_feasible(self.program, x).x.copy()
 
-    def start(self, x: Array, p: Array | None) -> Array:
+    def controller_start(self, x: Array, p: Array | None) -> Array:
         if not isinstance(self.problem, NonlinearMPC):
             return x.copy()
         self._in_controller = True

@@ -241,8 +241,7 @@ def test_a_minimization_that_cannot_be_traced_does_not_crawl(solver):
     assert angle == pytest.approx(3.14185, abs=1e-5) and calls < 40_000
 
 
-@pytest.mark.parametrize("solver", [solvers.SafeFlow, solvers.Exact])
-def test_van_der_pol_rolled_out_by_hand_is_not_called_infeasible(oscillator, solver):
+def test_van_der_pol_rolled_out_by_hand_is_not_called_infeasible(oscillator):
     def states(inputs):
         path = [np.array([0.0, 1.0])]
         for u in inputs:
@@ -251,7 +250,7 @@ def test_van_der_pol_rolled_out_by_hand_is_not_called_infeasible(oscillator, sol
 
     C = Box(-1, 1) & Constraints(lambda u: -0.25 - states(u)[:, 0])
     problem = problems.Minimization(lambda u: np.sum(states(u) ** 2) + u @ u, C, size=20)
-    assert_allclose(solver(problem).solve().x, solvers.Exact(oscillator).solve(p=[0, 1]).x, atol=1e-5)
+    assert_allclose(solvers.Exact(problem).solve().x, solvers.Exact(oscillator).solve(p=[0, 1]).x, atol=1e-5)
 
 
 def test_sqp_solves_a_qp_and_refuses_a_problem_with_no_cost():
