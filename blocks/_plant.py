@@ -102,6 +102,10 @@ class Plant(Block):
         self._input_labels = labels("u", sys.input_labels or [])
         self._state_labels = labels("x", getattr(sys, "state_labels", None) or [])
         self._output_labels = {**self._state_labels, **labels("y", sys.output_labels or [])}
+        if not self._matrices and sys.outfcn is None and "x[0]" in self._output_labels:
+            # With no output function, python-control calls the outputs x[0], x[1], ... They equal the
+            # port x, so that port hides nothing.
+            del self._output_labels["x"]
 
     def _with(self, changes: Mapping[str, Any]) -> Self:
         """Reaches a nonlinear system's parameters too, and a linear one's polynomials or matrices."""

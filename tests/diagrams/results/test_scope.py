@@ -141,6 +141,13 @@ def test_a_signal_named_like_a_port_warns_and_has_its_own_spelling():
         d.connect("car.y", d.add("h", blocks.Gain(1)))
 
 
+def test_a_system_whose_output_is_its_state_hides_nothing():
+    decay = ct.nlsys(lambda t, x, u, params: -x, states=2, inputs=1)
+    with warnings.catch_warnings(action="error"):
+        result = wired("a g.u", a=blocks.Constant(1), g=blocks.Plant(decay, x0=[1, 2])).simulate(1.0)
+        assert_array_equal(result["g.x"], result["g.y"])
+
+
 def test_a_signal_that_is_its_whole_port_hides_nothing():
     d = wired("a g.u", a=blocks.Constant(1), g=ct.ss(-1, 1, 1, 0, inputs="u", outputs="y", states="x"))
     with warnings.catch_warnings(action="error"):
