@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ...numerics import matrices
 from ...runtime import checks
 from ...runtime.checks import Array
-from ...runtime.errors import ArgumentError
+from ...runtime.errors import ArgumentError, warn
 from .._sets import Set
 from .._standard_form import Region, Rows, region
 from .model import as_tuple, prediction_model, riccati
@@ -49,9 +49,11 @@ def _move_starts(control_horizon: Any, horizon: int) -> np.ndarray:
     name = "MPC: control_horizon"
     if control_horizon is None:
         return np.arange(horizon)
-    if checks.array(control_horizon, name).ndim == 0:
+    if (counts := checks.array(control_horizon, name)).size == 1:
         if (moves := checks.count(control_horizon, name)) > horizon:
             raise ArgumentError(f"{name} is {moves}; give at most the horizon, {horizon}.")
+        if counts.ndim and moves > 1:
+            warn(f"{name} has one entry, which counts as {moves} free moves. For a single block, give 1.")
         return np.arange(moves)
     given = checks.vector(control_horizon, name).tolist()
     lengths = [checks.count(length, f"{name}[{i}]") for i, length in enumerate(given)]
@@ -112,7 +114,7 @@ class MPC(TrackingProblem):
         Whether r holds N + 1 references end to end, for stages 0 to N, and not one for all of them.
     control_horizon : int or list of int, optional
         The number of free moves, or the number of stages for which each move is held. Later inputs repeat
-        the last move.
+        the last move. A list of one number means the same as that number.
     input_set, rate_set : Set or list of Set, optional
         Constraints on each input, and on its change from one stage to the next. They are never soft.
     state_set, output_set : Set or list of Set, optional
@@ -291,6 +293,11 @@ class MPC(TrackingProblem):
             if not (grows or curved) or matrices.least_eigenvalue(M) > least * matrices.largest(M):
                 break
         assert prediction
+        if len(self._R) > 1 and _relative_curvature(M[: len(self._R), : len(self._R)]) < 1e-14:
+            warn(
+                "MPC: R is below 1e-14 of what Q adds to the cost of the inputs, so rounding may decide how "
+                "inputs with the same effect share the work. Raise R."
+            )
         return prediction, operator, np.vstack([gram_root(*term) for term in terms])
 
     def _constraints(self, prediction: _Prediction, sets: dict[str, StageSets], soft: bool) -> Stages:

@@ -284,6 +284,7 @@ def in_sixty_digits(A, B, Q, R, z, plan):
 )
 @pytest.mark.parametrize("B", [B2, np.array([[0.3, 0.2, 0.1], [0, 0.1, 0.3]])])
 @pytest.mark.parametrize("z", [[-3, -1], [0.1, 0.05]])
+@pytest.mark.filterwarnings("ignore:MPC. R is below")
 def test_weights_that_span_many_decades(Q, R, B, z):
     plan = solve(MPC(ct.ss(A2, B, np.eye(2), 0, 1), Q=Q, R=R, horizon=12, input_set=Box(-1, 1)), z)
     np.testing.assert_allclose(plan, in_sixty_digits(A2, B, Q, R, z, plan), atol=1e-6)
@@ -338,3 +339,14 @@ def test_the_square_root_method_agrees_with_daqp_where_both_apply(seed):
 def test_bad_arguments_are_refused_with_the_cure(changes, message):
     with pytest.raises(sf.SafeflowError, match=message):
         MPC(**{"sys": WITH_LOAD, "Q": 1, "R": 1, "horizon": 4} | changes)
+
+
+def test_a_control_horizon_of_one_entry_is_a_number_of_moves():
+    with pytest.warns(sf.SafeflowWarning, match="3 free moves"):
+        assert solve(MPC(SUM, Q=1, R=0.1, horizon=5, control_horizon=[3]), 1).size == 3
+
+
+def test_weights_too_far_apart_to_share_out_the_inputs_draw_a_warning():
+    three_inputs = ct.ss(A2, [[0.3, 0.2, 0.1], [0, 0.1, 0.3]], np.eye(2), 0, 1)
+    with pytest.warns(sf.SafeflowWarning, match="Raise R"):
+        MPC(three_inputs, Q=1e16, R=1, horizon=12, input_set=Box(-1, 1))
