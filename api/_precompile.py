@@ -81,9 +81,28 @@ def _flows_on_boxes() -> None:
     )
 
 
+def _solvers_on_polyhedra() -> None:
+    C = problems.Box(0, 1) & problems.Polyhedron([[1, 1]], 1)
+    problem = problems.VI(problems.Affine(np.eye(2), [1, 1], np.eye(2)), C)
+    safe, recursive = solvers.SafeFlow(problem), solvers.RecursiveFlow(problem)
+    for alone in safe, solvers.Exact(problem):
+        alone.solve([0, 0], p=[0, 0], steps=1)
+    _run_side_by_side(blocks.Flow(safe, [0, 0]))
+    # `PrimalDualFlow` shares the code of `RecursiveFlow`. Rarer uses are left until they pay.
+    for solver in (
+        safe,
+        recursive,
+        solvers.ProjectedFlow(problem),
+        solvers.Exact(problem),
+        solvers.ActiveSet(problem),
+    ):
+        _run_side_by_side(blocks.RecedingHorizon(solver, period=1, steps=1))
+
+
 # The first has no events, so it comes first: once the full scheduler is loaded, the plain one is not used.
 EXAMPLES: dict[str, Callable[[], None]] = {
     "sampled loops": _sampled_loops,
     "events and delays": _events_and_delays,
     "flows on boxes": _flows_on_boxes,
+    "solvers on polyhedra": _solvers_on_polyhedra,
 }

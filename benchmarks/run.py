@@ -10,6 +10,7 @@ from importlib.metadata import version
 
 import flows
 import logs
+import mpc
 import nonlinear
 import programs
 import sampled
@@ -19,6 +20,8 @@ import startup
 WORKLOADS = {
     "lq_game": flows.lq_game,
     "polyhedral": flows.polyhedral,
+    "mpc": mpc.mpc,
+    "horizon": mpc.horizon,
     "maros_meszaros": programs.maros_meszaros,
     "drive": sampled.drive,
     "pendulum": sampled.pendulum,

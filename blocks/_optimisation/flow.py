@@ -1,6 +1,7 @@
 """A solver that runs beside the plant, in continuous time."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +17,9 @@ from ...solvers import ProjectedFlow, SafeFlow, Solver
 from ...solvers._flows.base import FlowSolver
 from ...solvers._flows.box_flow import box_field
 from ...solvers._flows.continuous import EmbeddedFlow
+from ...solvers._solver import Limits
 from .active_set import follow_faces
+from .dense_flow import CORRECTED, DERIVATIVE, DIAGNOSTICS, ITERATE, compiled_rule
 
 
 def _iterate(t: float, x: Array, u: Array, p: tuple) -> Array:
@@ -99,7 +102,7 @@ class Flow(Block):
     Parameters
     ----------
     solver : SafeFlow, ProjectedFlow, RecursiveFlow or PrimalDualFlow
-        The flow. A safe flow of a dense `Affine` on a `Box` can run in the compiled engine.
+        The flow. With a dense `Affine` on a polyhedron, it can run in the compiled engine.
     x0 : array_like
         The start. Multipliers that are states start at 0.
     speed : float
@@ -146,24 +149,26 @@ class Flow(Block):
     def _equations(self, widths: Mapping[str, int]) -> Equations:
         flow, solver, reads = self._embedded(widths), self._solver, list(self._inputs)
         faces = flow.counts[0] if flow.follows_faces else 0
-        if isinstance(solver, SafeFlow) and (box := solver._box_data()):
+        box = solver._box_data() if isinstance(solver, SafeFlow) else None
+        dense = None if box else solver._dense(Limits(t_f=1.0))
+        if isinstance(solver, SafeFlow) and box:
             x0 = flow.start[:-1]
             data: tuple = (*box[:5], x0 - np.clip(x0, box[3], box[4]), solver.alpha, self._speed)
-            rules, obstacle = (_box_iterate, _box_diagnostics, _box_derivative, _box_corrected), None
+            functions = _box_iterate, _box_diagnostics, _box_derivative, _box_corrected
         else:
             data = flow, self._speed, faces
-            rules = _iterate, _diagnostics, _derivative, _corrected
-            obstacle = "only a SafeFlow of a dense Affine on a Box compiles"
-        iterate, diagnostics, derivative, corrected = rules
+            functions = _iterate, _diagnostics, _derivative, _corrected
+
+        def rule(job: int, ports: list[str]) -> Rule:
+            compiled = partial(compiled_rule, dense, flow, self._speed, job, ports) if dense else None
+            return Rule(functions[job], ports, data, compiled=compiled)
+
         equations = Equations(
-            [
-                Output("y", Rule(iterate, (), data)),
-                Output(list(self._outputs)[1:], Rule(diagnostics, reads, data)),
-            ],
+            [Output("y", rule(ITERATE, [])), Output(list(self._outputs)[1:], rule(DIAGNOSTICS, reads))],
             x0=flow.start,
-            derivative=Rule(derivative, reads + ["held"] * bool(faces), data),
-            project=Rule(corrected, (), data),
-            python_only=obstacle,
+            derivative=rule(DERIVATIVE, reads + ["held"] * bool(faces)),
+            project=rule(CORRECTED, []),
+            python_only=None if box or dense else "only a dense Affine on a polyhedron compiles, with no qp",
         )
         if faces:
             follow_faces(equations, flow.geometry, faces, ())

@@ -84,24 +84,34 @@ def _arnoldi(
 
 @allocation_free
 def leap(
-    field: Field, product: Callable[..., None], context: Any, s: Stepper, k: Krylov, span: float, rtol: float
+    field: Field,
+    product: Callable[..., None],
+    context: Any,
+    s: Stepper,
+    k: Krylov,
+    t: float,
+    span: float,
+    finest: float,
+    rtol: float,
 ) -> tuple[float, int]:
-    """Move ``s.stages[0]`` on by up to `span`, within its piece. Returns the time gained and the evaluations.
+    """Move ``s.stages[0]`` on from `t` by up to `span`, within its piece. Returns how far, and the work.
 
-    ``product(context, v, out)`` writes Jv for the piece on which `field` was last evaluated.
+    ``product(context, v, out)`` writes Jv for the piece on which `field` was last evaluated. The work
+    is the number of calls of both. The end of the piece is located to within the time `finest`.
     """
     x, basis, small, width = s.stages[0], k.basis, k.small, k.small.shape[1]
     copy(basis[0], x)
-    field(context, 0.0, x, basis[1])
+    field(context, t, x, basis[1])
     if not 0.0 < norm(basis[1]) < math.inf:
         return (span if norm(basis[1]) == 0.0 else 0.0), 1
     negligible = 0.05 * (s.atol[0] + rtol * norm(x) / math.sqrt(x.size))
     order, rate = _arnoldi(product, context, k, span, negligible)
     if not rate < math.inf:
         return 0.0, order
-    top, unit = 0, min(span, 2.0 ** (LEVELS - 2) / rate)
-    while unit * rate > 0.25:
-        top, unit = top + 1, unit / 2
+    # The span is 2**top units. The walk begins at a `level` that suits this piece, which may be a slow one.
+    top, level, unit = 0, 0, min(span, 2.0 ** (LEVELS - 2) / rate)
+    while unit * rate > 0.25 or (unit > finest and top < LEVELS):
+        top, level, unit = top + 1, level + (unit * rate <= 0.25), unit / 2
 
     # The table holds exp(hA) - I, in which the slow modes are not lost beside the identity. Its first entry
     # is a Taylor series by Horner's rule, which alternates between matrices 2 and 3 and ends in 3.
@@ -116,20 +126,19 @@ def leap(
     for i in range(order):
         y[i] = 1.0 if i == 0 else 0.0
     copy(before, A[0])
-    at, level, built, steps, bisecting = 0, 0, 0, 0, False
+    at, built, steps, bisecting = 0, 0, 0, False
     while at < 1 << top and level >= 0 and steps < _MOST_STEPS:
-        if level > built:
-            lower = small[(3 + built) * width :]
-            _multiply(small[(3 + level) * width :], order, lower, lower, 1.0, 2.0)
-            built = level
+        while built < level:
+            lower, built = small[(3 + built) * width :], built + 1
+            _multiply(small[(3 + built) * width :], order, lower, lower, 1.0, 2.0)
         vecmat(trial, y, small[(3 + level) * width :])
         axpy(trial, y, 1.0, trial)
         vecmat(velocity, trial, A)
         vecmat(s.end, trial, basis)
         vecmat(s.spare, velocity, basis)
-        field(context, 0.0, s.end, s.stages[1])
-        axpy(s.spare, s.spare, -1.0, s.stages[1])
         h, steps = unit * (1 << level), steps + 1
+        field(context, t + at * unit + h, s.end, s.stages[1])
+        axpy(s.spare, s.spare, -1.0, s.stages[1])
         if h * error_norm(s.spare, x, s.end, rtol, s.atol) <= 0.2:
             at += 1 << level
             copy(y, trial)

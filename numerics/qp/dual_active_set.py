@@ -38,6 +38,7 @@ class Projector(NamedTuple):
     """
 
     rows: Array
+    spans: Array  # two rows: where the entries of each row that are not zero start, and stop
     inequalities: int
     sides: Array
     values: Array  # for each row, an upper bound on its value at `point`; minus infinity while it is active
@@ -56,7 +57,13 @@ class Projector(NamedTuple):
 
 
 def projector(
-    rows: Array, inequalities: int, per_row: Array, vectors: Array, squares: Array, counters: Array
+    rows: Array,
+    spans: Array,
+    inequalities: int,
+    per_row: Array,
+    vectors: Array,
+    squares: Array,
+    counters: Array,
 ) -> Projector:
     """A `Projector` in two vectors `per_row`, `VECTORS` `vectors`, two `squares` and two `counters`.
 
@@ -64,9 +71,22 @@ def projector(
     """
     n, v = rows.shape[1], vectors
     return Projector(
-        rows, inequalities, per_row[0], per_row[1], v[0], squares[:n], squares[n : 2 * n], counters,
+        rows, spans, inequalities, per_row[0], per_row[1], v[0], squares[:n], squares[n : 2 * n], counters,
         v[1], v[2], v[3], v[4], v[5], v[6], v[7],
     )  # fmt: skip
+
+
+def spans_of(rows: Array) -> Array:
+    """The `spans` of a `Projector`. They make a bound cost one product, and halve the rows of an MPC."""
+    filled = rows != 0
+    return np.array([filled.argmax(axis=1), rows.shape[1] - filled[:, ::-1].argmax(axis=1)], float)
+
+
+@allocation_free
+def row_value(P: Projector, i: int, y: Array) -> float:
+    """``rows[i] @ y``."""
+    start, stop = int(P.spans[0, i]), int(P.spans[1, i])
+    return dot(y[start:stop], P.rows[i, start:stop])
 
 
 @allocation_free
@@ -83,7 +103,7 @@ def screen(P: Projector, y: Array, margin: float) -> tuple[int, float]:
     than the point moves, so most rows are known to hold without being evaluated.
     """
     out_of_line()
-    rows, sides, values, point, inequalities = P.rows, P.sides, P.values, P.point, P.inequalities
+    sides, values, point, inequalities = P.sides, P.values, P.point, P.inequalities
     axpy(point, point, -1.0, y)
     moved = math.sqrt(dot(point, point))
     if not moved < 1e150:
@@ -93,7 +113,7 @@ def screen(P: Projector, y: Array, margin: float) -> tuple[int, float]:
     for i in range(sides.size):
         value = values[i] + moved
         if value > sides[i] - margin or (i >= inequalities and value > -np.inf and sides[i] < np.inf):
-            value = dot(y, rows[i])
+            value = row_value(P, i, y)
             excess = value - sides[i] if i < inequalities else abs(value - sides[i])
             if excess > most:
                 worst, most = i, excess
@@ -146,6 +166,33 @@ def _drop(P: Projector, slot: int) -> None:
 
 
 @allocation_free
+def _orthogonalise(P: Projector, row: int, normal: Array) -> float:
+    """Split a row into its `coordinates` in Q and a `normal` to the active rows, whose length is returned."""
+    out_of_line()
+    count = active_count(P)
+    copy(normal, P.rows[row])
+    along_face(P, normal)
+    if dot(normal, normal) < 0.25:
+        # Gram-Schmidt loses orthogonality to cancellation, and a second pass brings it back.
+        copy(P.shares[:count], P.coordinates)
+        along_face(P, normal)
+        axpy(P.coordinates[:count], P.coordinates, 1.0, P.shares)
+    return math.sqrt(dot(normal, normal))
+
+
+@allocation_free
+def _append(P: Projector, row: int, normal: Array, height: float) -> None:
+    """Make active the row that has just been orthogonalised."""
+    count = active_count(P)
+    copy(P.L[count, :count], P.coordinates)
+    P.L[count, count] = height
+    for j in range(normal.size):
+        P.Q[count, j] = normal[j] / height
+    P.members[count], P.known_sides[count], P.values[row] = row, np.nan, -np.inf
+    P.counters[_COUNT] = count + 1
+
+
+@allocation_free
 def _add(P: Projector, row: int, normal: Array, size: float) -> bool:
     """Raise the multiplier of a broken row until it holds, dropping the rows whose multipliers reach 0.
 
@@ -156,15 +203,9 @@ def _add(P: Projector, row: int, normal: Array, size: float) -> bool:
     sign, excess = (1.0, excess) if excess > 0.0 else (-1.0, -excess)
     while True:
         count = active_count(P)
-        copy(normal, P.rows[row])
-        along_face(P, normal)
+        height = _orthogonalise(P, row, normal)
         copy(shares[:count], P.coordinates)
-        # Gram-Schmidt loses orthogonality to cancellation, and a second pass brings it back.
-        along_face(P, normal)
-        axpy(shares[:count], shares, 1.0, P.coordinates)
-        copy(P.coordinates[:count], shares)
         _back_substitute(P.L, count, shares)
-        height = math.sqrt(dot(normal, normal))
         step = excess / height**2 if height > _DEPENDENT and count < normal.size else np.inf
         leaving, weight = -1, 1.0
         for i in range(count):
@@ -178,36 +219,33 @@ def _add(P: Projector, row: int, normal: Array, size: float) -> bool:
                 return False
             raise Undecided
         if leaving < 0:
-            break
+            _append(P, row, normal, height)
+            return True
         axpy(multipliers[:count], multipliers, -sign * step, shares)
         excess -= step * height**2
         _drop(P, leaving)
-    copy(P.L[count, :count], P.coordinates)
-    P.L[count, count] = height
-    for j in range(normal.size):
-        P.Q[count, j] = normal[j] / height
-    P.members[count], P.known_sides[count], P.values[row] = row, np.nan, -np.inf
-    P.counters[_COUNT] = count + 1
-    return True
 
 
 @allocation_free
-def project(P: Projector, z: Array, y: Array, tolerance: float) -> bool:
-    """Set `y` to the point nearest to `z`, or return False if the set is empty.
+def project(P: Projector, z: Array, y: Array, tolerance: float, most_pivots: float) -> bool:
+    """Set `y` to the point nearest to `z`. Returns False if the set is empty, or after `most_pivots`.
 
     Rows hold to `tolerance` plus rounding. Then ``z - y`` is the active rows weighted by `multipliers`.
     """
     out_of_line()
     members, multipliers, offsets, L = P.members, P.multipliers, P.offsets, P.L
-    # Rounding errors build up in the factors, so now and then they are made anew.
-    worn = P.counters[_UPDATES] > 1000 + 20 * z.size
     for i in range(active_count(P) - 1, -1, -1):
-        if worn or P.sides[int(members[i])] == np.inf:
+        if P.sides[int(members[i])] == np.inf:
             _drop(P, i)
-    if worn:
-        P.counters[_UPDATES] = 0.0
+    if P.counters[_UPDATES] > 1000 + 5 * z.size:
+        # Rounding errors build up in the factors, so now and then they are made anew.
+        count, P.counters[_COUNT], P.counters[_UPDATES] = active_count(P), 0.0, 0.0
+        for i in range(count):
+            _append(P, int(members[i]), y, _orthogonalise(P, int(members[i]), y))
     z_size = math.sqrt(dot(z, z))
-    for _ in range(100 + 10 * z.size + 2 * P.sides.size):
+    for pivots in range(100 + 10 * z.size + 2 * P.sides.size):
+        if pivots > most_pivots:
+            return False
         count, stale = active_count(P), False
         for i in range(count):
             side = P.sides[int(members[i])]

@@ -11,7 +11,7 @@ import numpy as np
 from ...numerics import matrices
 from ...numerics.ode.krylov import Krylov, krylov_shapes
 from ...numerics.ode.runge_kutta import DEGREE, METHODS, Stepper
-from ...numerics.qp.dual_active_set import VECTORS, Projector, projector
+from ...numerics.qp.dual_active_set import VECTORS, Projector, projector, spans_of
 from ...problems import VI
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free
@@ -23,8 +23,8 @@ T, STEPS, EVALUATIONS, CORRECTION, RECORDED, VIOLATION, RESIDUAL = range(6, 13)
 GAIN, OUTSIDE = range(13, 15)
 _COUNTERS, _POWERS, _COEFFICIENTS, _RUN, _NUMBERS = 16, 24, 32, 40, 72
 
-# Places in `settings`.
-_INEQUALITIES, ALPHA, SIGMA, TAU = range(4)
+# Places in `settings`. RATE bounds the norm of M in the metric.
+_INEQUALITIES, RATE, _SHARES_QP, ALPHA, SIGMA, TAU = range(6)
 
 _MOST_UNKNOWNS, _MOST_ENTRIES = 1000, 1e7
 _TABLEAU, _NODES = METHODS["rk45"]
@@ -40,7 +40,8 @@ class Constants(NamedTuple):
     offsets: Array  # ``(p, 1) @ offsets`` is the constant term of F
     rows: Array
     right_sides: Array  # the same for the rows, before they were scaled
-    row_facts: Array  # for each row: its length before scaling; that in the metric; which bound it is, if any
+    # For each row: its length before scaling; that in the metric; which bound it is; its two pairs of spans.
+    row_facts: Array
     metric_rows: Array  # the rows in the coordinates of the metric
     factors: Array  # L, its inverse, the transpose of that, and any rows that the solver adds
 
@@ -88,21 +89,24 @@ def constants(
     rows, lengths = _unit_rows(A)
     # A row with one entry bounds element j: from above if it is marked j + 1, from below if -(j + 1).
     bounds = np.where(np.count_nonzero(A, axis=1) == 1, np.sign(A) @ np.arange(1.0, n + 1), 0.0)
-    metric_rows, metric_lengths, factors = rows, lengths, []
+    metric_rows, metric_lengths, factors, slope = rows, lengths, [], affine._transposed
     if metric is not None and not (metric.ndim == 1 and (metric == 1).all()):
         from scipy.linalg import solve_triangular
 
         L = np.linalg.cholesky(np.diag(metric) if metric.ndim == 1 else metric)
         inverse = solve_triangular(L, np.eye(n), lower=True)
         metric_rows, metric_lengths = _unit_rows(A @ inverse.T)
-        factors = [L, inverse, inverse.T]
+        factors, slope = [L, inverse, inverse.T], inverse @ slope @ inverse.T
+    # With alpha = 1 and no metric, the QP of the safe flow is also that of the residual.
+    shares_qp = rates == (1.0,) and not factors
+    inequalities, rate = len(A) - region.equalities.c.size, np.abs(slope).sum(axis=0).max()
     return Constants(
-        np.array([len(A) - region.equalities.c.size, *rates, 1.0, 1.0, 1.0]),
+        np.array([inequalities, rate, shares_qp, *rates, 1.0, 1.0, 1.0]),
         affine._transposed,
         np.ascontiguousarray(affine_in_p(affine.E, affine.q)),
         rows,
         np.ascontiguousarray(np.hstack([affine_in_p(part.E, part.c) for part in parts])),
-        np.array([lengths, metric_lengths, bounds]),
+        np.vstack([lengths, metric_lengths, bounds, spans_of(rows), spans_of(metric_rows)]),
         metric_rows,
         np.ascontiguousarray(np.vstack([*factors, np.zeros((0, n)) if extra is None else extra])),
     )
@@ -178,6 +182,8 @@ def context_of(data: tuple, work: tuple) -> DenseContext:
     numbers, parameter, vectors, per_row, squares, states, weights, basis, small = work
     n, k, counters, v = MT.shape[0], int(settings[_INEQUALITIES]), numbers[_COUNTERS:], vectors[4 * VECTORS :]
     has_metric = factors.shape[0] >= 3 * n
+    own = 0 if settings[_SHARES_QP] else 2
+    spans, euclidean = facts[3:], vectors[own // 2 * VECTORS :]
     stages, rest = states[:_STAGES], states[_STAGES:]
     powers = numbers[_POWERS : _POWERS + DEGREE + 1]
     powers[0] = 1.0
@@ -187,10 +193,10 @@ def context_of(data: tuple, work: tuple) -> DenseContext:
     return DenseContext(
         settings, MT, offsets, right_sides, facts[0], facts[1], facts[2],
         has_metric, factors[:n], factors[n:], factors[2 * n :], factors[3 * n * has_metric :],
-        projector(metric_rows, k, per_row, vectors, squares, counters),
-        projector(rows, k, per_row[2:], vectors[VECTORS:], squares[2 * n :], counters[2:]),
-        projector(rows, k, per_row[4:], vectors[2 * VECTORS :], squares[4 * n :], counters[4:]),
-        projector(rows, k, per_row[6:], vectors[3 * VECTORS :], squares[:0], counters[6:]),
+        projector(metric_rows, facts[5:], k, per_row, vectors, squares, counters),
+        projector(rows, spans, k, per_row[own:], euclidean, squares[own * n :], counters[own:]),
+        projector(rows, spans, k, per_row[4:], vectors[2 * VECTORS :], squares[4 * n :], counters[4:]),
+        projector(rows, spans, k, per_row[6:], vectors[3 * VECTORS :], squares[:0], counters[6:]),
         numbers, numbers[_RUN:], numbers[_COEFFICIENTS:_RUN], parameter,
         v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8:],
         per_row[8], per_row[9], per_row[10], per_row[11],

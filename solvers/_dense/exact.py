@@ -58,7 +58,7 @@ def solve_exactly(c: DenseContext, x: Array, times: Array, outputs: Array) -> in
     for j in range(x.size):
         z[j] = -offset[j]
     for _ in range(_MOST_ITERATIONS):
-        if not project(P, z, y, 0.0):
+        if not project(P, z, y, 0.0, np.inf):
             return _INFEASIBLE
         size = norm(z) + norm(y)
         if c.extra.shape[0] == 0:

@@ -45,7 +45,7 @@ Function = Callable[..., Any]
 _PAUSED, _INFEASIBLE = STATUSES.index("steps"), STATUSES.index("infeasible")
 _NO_TIMES, _NO_OUTPUTS = np.zeros(0), np.zeros((0, 0))
 
-COMPILE_SECONDS = 15.0
+COMPILE_SECONDS = 20.0
 # What Python takes for a solve, and for each evaluation in it.
 SOLVE_SECONDS, _EVALUATION_SECONDS = 1.5e-4, 2e-5
 

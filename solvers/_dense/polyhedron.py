@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...numerics.qp.dual_active_set import Projector, Undecided, active_count, project, screen
+from ...numerics.qp.dual_active_set import Projector, Undecided, active_count, project, row_value, screen
 from ...numerics.qp.simplex import clip
-from ...numerics.vectors import axpy, copy, distance, dot, vecmat
+from ...numerics.vectors import axpy, copy, distance, vecmat
 from ...problems._geometry import _ROUNDING as ROUNDING
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, inlined, out_of_line
@@ -118,13 +118,13 @@ def restore(c: DenseContext, x: Array) -> float:
         # The QP is for the correction, not the point, and so is not limited by the rounding of x. Rounding
         # can make the sides of a degenerate face contradict each other, so each is eased by a part of it.
         for i in range(sides.size):
-            room = sides[i] - dot(x, P.rows[i])
+            room = sides[i] - row_value(P, i, x)
             if i < P.inequalities and room < 1e-9 * unit:
                 room += (0.5 if attempt else 0.02) * _rounding(P.rows[i], x, unit)
             P.sides[i] = room
         for j in range(x.size):
             c.F[j] = 0.0
-        if not project(P, c.F, step, 0.25 * ROUNDING * unit):
+        if not project(P, c.F, step, 0.25 * ROUNDING * unit, np.inf):
             break
         axpy(x, x, 1.0, step)
     raise Undecided
@@ -135,7 +135,7 @@ def nearest(c: DenseContext, x: Array) -> bool:
     """Move `x` to the nearest point of the set, or return False if there is none."""
     out_of_line()
     if overshoot(c, x) > 1.0:
-        if not project(c.euclidean, x, c.y, 0.0):
+        if not project(c.euclidean, x, c.y, 0.0, np.inf):
             return False
         copy(x, c.y)
     restore(c, x)
@@ -148,7 +148,7 @@ def natural_residual(c: DenseContext, state: Array) -> float:
     x = state[: c.q.size]
     operator(c, x)
     axpy(c.z, x, -1.0, c.F)
-    return distance(x, c.y) if project(c.euclidean, c.z, c.y, 0.0) else np.inf
+    return distance(x, c.y) if project(c.euclidean, c.z, c.y, 0.0, np.inf) else np.inf
 
 
 @allocation_free
@@ -192,7 +192,7 @@ def field_multipliers(c: DenseContext, state: Array) -> None:
     hold_all_rows(c)
     operator(c, x)
     aim(c, x)
-    if not project(c.main, c.z, c.y, 0.0):
+    if not project(c.main, c.z, c.y, 0.0, np.inf):
         raise Undecided
     read_multipliers(c, c.main, c.metric_lengths, c.numbers[GAIN])
 

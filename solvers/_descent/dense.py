@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...numerics.qp.dual_active_set import Projector, Undecided, project, screen
-from ...numerics.vectors import copy, dot, norm, vecmat
+from ...numerics.qp.dual_active_set import Projector, Undecided, project, row_value, screen
+from ...numerics.vectors import copy, norm, vecmat
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, out_of_line
 from .._dense.arrays import (
@@ -49,7 +49,7 @@ def _project_move(c: DenseContext, P: Projector, lengths: Array, x: Array) -> No
             sides[i] = max(room, 0.0) * (c.lengths[i] / lengths[i]) if room <= near else np.inf
     for j in range(x.size):
         c.z[j] = -c.z[j]
-    if not project(P, c.z, c.y, 0.0):
+    if not project(P, c.z, c.y, 0.0, np.inf):
         raise Undecided
 
 
@@ -70,16 +70,16 @@ def _euclidean_direction(c: DenseContext, x: Array, gradient: Array, out: Array)
 
 def _ratio_test(c: DenseContext, x: Array, d: Array, limit: float) -> float:
     at, speed, near = c.at_x, norm(d), ACTIVE * (1e-3 + largest(x))
-    rows, sides, values = at.rows, at.sides, at.values
+    sides, values = at.sides, at.values
     for i in range(at.inequalities):
         # `values` are bounds from the last direction, so this skips the rows that are out of reach.
         room = sides[i] - values[i]
         if room < limit * speed and (room > near or limit > 1.0):
-            rate = dot(d, rows[i])
+            rate = row_value(at, i, d)
             if room <= near and rate > PARALLEL * speed:
                 limit = min(limit, max(room / rate, 1.0))
             elif near < room < limit * rate:
-                limit = min(limit, (sides[i] - dot(x, rows[i])) / rate)
+                limit = min(limit, (sides[i] - row_value(at, i, x)) / rate)
     return limit
 
 

@@ -28,6 +28,7 @@ class EmbeddedFlow:
             start = self._keeper.enter(x0)
         self.counts = self._session.counts(start, probe)
         self.start = np.append(self._session.start(start, probe), 0.0)
+        self.starts_inside = not isinstance(self._keeper, FeasibleSession) or self._keeper.feasible
         self.follows_faces = isinstance(self._session, ProjectedSession)
         if isinstance(self._session, FeasibleSession):
             self._session.guard_like(self._keeper)

@@ -11,12 +11,12 @@ import numpy as np
 
 from ...numerics.ode.krylov import leap
 from ...numerics.ode.runge_kutta import DEGREE, Stepper, interpolate
-from ...numerics.qp.dual_active_set import Undecided, along_face, project, screen
-from ...numerics.vectors import axpy, copy, dot, norm, vecmat
+from ...numerics.qp.dual_active_set import Undecided, along_face, project, row_value, screen
+from ...numerics.vectors import all_finite, axpy, copy, norm, vecmat
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, inlined, out_of_line
 from .._dense import arrays
-from .._dense.arrays import ALPHA, GAIN, MOST_STEPS, OUTSIDE, RESIDUAL_LIMIT, SIGMA, TAU, DenseContext
+from .._dense.arrays import ALPHA, GAIN, MOST_STEPS, OUTSIDE, RATE, RESIDUAL_LIMIT, SIGMA, TAU, DenseContext
 from .._dense.polyhedron import (
     aim,
     from_metric,
@@ -61,6 +61,7 @@ TOUCHING, RELEASED = 1e-9, 1e-6
 _INFEASIBLE = STATUSES.index("infeasible")
 # A leap costs about as much as this many explicit steps.
 _LEAP_COST = 20.0
+_TRIAL_PIVOTS = 12.0
 
 
 def safe_field(c: DenseContext, t: float, x: Array, out: Array) -> None:
@@ -68,9 +69,16 @@ def safe_field(c: DenseContext, t: float, x: Array, out: Array) -> None:
     out_of_line()
     operator(c, x)
     aim(c, x)
-    if not project(c.main, c.z, c.y, 0.0):
+    # A trial point that is many pivots away comes from a step that is too long. NaN has it rejected sooner.
+    is_trial = t != c.run[T] and c.numbers[MOST_STEPS] == np.inf
+    # The limit grows with the steps taken, because a path can also truly cross thousands of faces.
+    most_pivots = _TRIAL_PIVOTS + 4.0 * c.run[STEPS] if is_trial else np.inf
+    if all_finite(c.z) and project(c.main, c.z, c.y, 0.0, most_pivots):
+        _towards(c, c.y, x, out)
+    elif is_trial:
+        out[0] = np.nan
+    else:
         raise Undecided
-    _towards(c, c.y, x, out)
 
 
 @allocation_free
@@ -128,7 +136,7 @@ def _reach(c: DenseContext, s: Stepper, h: float) -> tuple[float, bool]:
             continue
         g[0] = P.values[i] - P.sides[i]
         for k in range(1, DEGREE + 1):
-            g[k] = dot(s.polynomial[k], P.rows[i])
+            g[k] = row_value(P, i, s.polynomial[k])
         for k in range(1, 17):
             low, high = (k - 1) / 16, k / 16
             if low < fraction and _polynomial(g, high) > 0.0:
@@ -148,7 +156,7 @@ def _field_inside(c: DenseContext, t: float, x: Array, out: Array) -> None:
     """The projected flow's field, or NaN beyond a face that is not held, so that a leap ends there."""
     safe_field(c, t, x, out)
     P = c.at_x
-    if screen(P, x, 0.0)[0] >= 0:
+    if all_finite(out) and screen(P, x, 0.0)[0] >= 0:
         for i in range(P.inequalities):
             if P.values[i] > P.sides[i] and c.main.sides[i] == np.inf:
                 out[0] = np.nan
@@ -159,7 +167,7 @@ def held_multipliers(c: DenseContext, x: Array) -> None:
     """Set `duals` to those of the projected flow's QP."""
     hold_all_rows(c)
     hold_faces(c, x, RELEASED)
-    safe_field(c, 0.0, x, c.candidate)
+    safe_field(c, c.run[T], x, c.candidate)
     read_multipliers(c, c.main, c.lengths, 1.0)
 
 
@@ -173,7 +181,10 @@ def _pull(c: DenseContext, y: Array, out: Array, frozen: bool) -> None:
     for i in range(y.size):
         ignored = is_primal_dual and i < P.inequalities and (c.modes[i] != _PULLING if frozen else y[i] < 0.0)
         if y[i] != 0.0 and not ignored:
-            axpy(out, out, -y[i] * c.lengths[i], P.rows[i])
+            start, stop, weight = int(P.spans[0, i]), int(P.spans[1, i]), y[i] * c.lengths[i]
+            part, row = out[start:stop], P.rows[i, start:stop]
+            for j in range(part.size):
+                part[j] -= weight * row[j]
 
 
 # A multiplier decays or rests; or follows its constraint; or, in the primal-dual flow, is about to leave 0.
@@ -195,7 +206,7 @@ def multiplier_field(c: DenseContext, t: float, state: Array, out: Array) -> Non
         least = -np.inf if i >= P.inequalities or (not tau and y[i] > 0.0) else -sigma * y[i]
         push = alpha * lengths[i] * (values[i] - sides[i])
         if least < push <= 0.0:  # `screen` may have given only a bound
-            values[i] = dot(c.z, P.rows[i])
+            values[i] = row_value(P, i, c.z)
             push = alpha * lengths[i] * (values[i] - sides[i])
         rates[i] = speed * max(push, least)
         modes[i] = _IDLE if push <= least else _PULLING if tau or least < 0.0 else _RISING
@@ -207,7 +218,7 @@ def _multiplier_product(c: DenseContext, v: Array, out: Array) -> None:
     _pull(c, v[n:], out[:n], True)
     axpy(c.z, v, 1.0 / alpha if tau else 0.0, out)
     for i in range(v.size - n):
-        rate = -sigma * v[n + i] if c.modes[i] == _IDLE else alpha * c.lengths[i] * dot(c.z, c.main.rows[i])
+        rate = -sigma * v[n + i] if c.modes[i] == _IDLE else alpha * c.lengths[i] * row_value(c.main, i, c.z)
         out[n + i] = rate / tau if tau else rate
 
 
@@ -239,7 +250,7 @@ def _enter(c: DenseContext, state: Array, is_safe: bool) -> int:
             return _INFEASIBLE
         if is_safe and numbers[OUTSIDE]:
             for i in range(c.start_values.size):
-                c.start_values[i] = dot(x, c.at_x.rows[i])
+                c.start_values[i] = row_value(c.at_x, i, x)
         if 0.0 < run[RESIDUAL] >= residual:
             return AT_RESIDUAL
     return AT_T_F if run[T_F] == 0.0 else -1
@@ -274,7 +285,10 @@ def _integrator(
         may_leap = numbers[MOST_STEPS] == np.inf
         run[STIFF_STEP_LIMIT] = np.inf if may_leap else 150.0
         load(s, run, state)
-        burst = 2.0
+        burst, rate = 2.0, c.settings[RATE] + 1e-100
+        if may_leap and run[H] == 0.0 and rate * run[T_F] > 4.0 * _LEAP_COST:
+            # The usual guess of a first step cannot see stiffness, and would be rejected many times.
+            burst, run[H] = 1.0, min(1.0 / rate, 100.0)
         while outcome < 0:
             room = max(1.0, (numbers[arrays.PAUSE] - run[EVALUATIONS]) // 6.0)
             run[PAUSE] = min(numbers[MOST_STEPS], run[STEPS] + (min(burst, room) if may_leap else room))
@@ -291,11 +305,17 @@ def _integrator(
             span = until - run[T] - 0.5 * run[H]
             if run[RESIDUAL] > 0.0:
                 span = min(span, run[T] / 4)
-            if may_leap and span > _LEAP_COST * run[H]:
-                gained, evaluations = leap(probe, product, c, s, c.krylov, span, run[RTOL])
-                run[T], run[CHANGED] = run[T] + gained, 1.0
-                run[EVALUATIONS] += evaluations
-                burst = 2.0 if gained > 0.25 * _LEAP_COST * run[H] else min(2.0 * burst, 64.0)
+            if not may_leap or span <= _LEAP_COST * run[H]:
+                continue
+            # If explicit steps hop across a thin face, one leap lands on it and the next follows it.
+            burst = min(2.0 * burst, 64.0)
+            for attempt in range(1 if burst < 16.0 else 4):
+                gained, work = leap(probe, product, c, s, c.krylov, run[T], span, 0.25 / rate, run[RTOL])
+                run[T], run[CHANGED], span = run[T] + gained, 1.0, span - gained
+                run[EVALUATIONS] += work
+                if gained > 0.25 * _LEAP_COST * run[H]:
+                    burst, run[H] = 1.0, min(run[H], 1.0 / rate) if attempt else run[H]
+                    break
         copy(state, s.stages[0])
         if outcome == AT_REST and run[T_F] < np.inf:
             for k in range(int(run[RECORDED]), times.size):
@@ -313,12 +333,9 @@ def _integrator(
                 correct(c, t, point)
         if is_safe and numbers[OUTSIDE]:
             set_envelope(c, 0.0)
-        numbers[arrays.T], numbers[arrays.STEPS], numbers[arrays.EVALUATIONS] = (
-            run[T],
-            run[STEPS],
-            run[EVALUATIONS],
-        )
-        numbers[arrays.CORRECTION], numbers[arrays.RECORDED] = run[CORRECTION] * is_safe, run[RECORDED]
+        numbers[arrays.T], numbers[arrays.STEPS] = run[T], run[STEPS]
+        numbers[arrays.EVALUATIONS], numbers[arrays.RECORDED] = run[EVALUATIONS], run[RECORDED]
+        numbers[arrays.CORRECTION] = run[CORRECTION] * is_safe
         return outcome
 
     return solve

@@ -13,6 +13,7 @@ from scipy.linalg import expm
 
 import safeflow as sf
 from safeflow import blocks, solvers
+from safeflow.blocks._optimisation import flow as flow_block
 from safeflow.blocks._optimisation import receding_horizon
 from safeflow.diagrams._model.equations import Rule
 from safeflow.numerics.qp import dual_active_set
@@ -112,13 +113,16 @@ def test_the_projection_agrees_with_daqp_as_the_point_and_the_sides_move(uncompi
     A, n = np.vstack([case.G, case.H]), case.n
     lengths = np.linalg.norm(A, axis=1) + ~A.any(axis=1)
     arrays = np.zeros((2, len(A))), np.zeros((dual_active_set.VECTORS, n)), np.zeros((2 * n, n)), np.zeros(2)
-    ours, oracle = dual_active_set.projector(A / lengths[:, None], len(case.G), *arrays), Projection(A)
+    ours, oracle = (
+        dual_active_set.projector(A / lengths[:, None], dual_active_set.spans_of(A), len(case.G), *arrays),
+        Projection(A),
+    )
     z, y, free = np.zeros(n), np.zeros(n), np.full(n, np.inf)
     for _ in range(15):
         z += case.rng.normal(size=n)
         sides = np.r_[case.c_g, case.c_h] + A @ case.rng.normal(size=n) * 0.1
         ours.sides[:] = sides / lengths
-        assert dual_active_set.project(ours, z, y, 0.0)
+        assert dual_active_set.project(ours, z, y, 0.0, np.inf)
         oracle.set_bounds(
             np.r_[-free, np.full(len(case.G), -np.inf), sides[len(case.G) :]], np.r_[free, sides]
         )
@@ -224,3 +228,19 @@ def test_a_tick_agrees_with_python(uncompiled, instance, name):
 def test_the_compiled_engine_agrees_with_python(instance, seed):
     d = controlled(solvers.SafeFlow(moving(instance(seed, nasty=seed % 2)), 2.0), t_f=0.5)
     assert_same_ticks(d.simulate(6, dt=1, engine="compiled"), d.simulate(6, dt=1, engine="python"))
+
+
+@pytest.mark.parametrize("name", ["safe", "metric", "projected", "recursive", "primal-dual"])
+def test_a_flow_block_agrees_with_python(uncompiled, instance, name):
+    case, d = instance(1), sf.Diagram()
+    problem = moving(case)
+    if name == "projected":
+        problem = VI(problem.F, case.C)
+    x0 = case.inside + 2.0 * (name == "safe")
+    d.chain(d.add("p", blocks.Sine(1.0, 0.5)), d.add("c", blocks.Flow(SOLVERS[name][0](problem), x0, 2.0)))
+    theirs = d.simulate(0.1, dt=0.05, max_step=0.1, engine="python")
+    uncompiled.setattr(flow_block, "Rule", uncompiled_rule)
+    ours = d.simulate(0.1, dt=0.05, max_step=0.1, engine="python")
+    assert Uncompiled.answers > 10
+    for port in "c.y", "c.violation", "c.residual", "c.multipliers":
+        assert_allclose(ours[port], theirs[port], atol=1e-6)
