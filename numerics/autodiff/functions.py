@@ -46,11 +46,7 @@ class Differentiable:
         width: int | None = None,
     ) -> "Differentiable":
         """From a function of vectors of these `sizes`, which returns a vector of floats or of symbols."""
-        parts = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *sizes]).tolist())]
-
-        def function(point: Array) -> Array:
-            return checked(*[point[part].copy() for part in parts])
-
+        function = _of_one_vector(checked, sizes)
         points = list(defined_values(function, sum(sizes)))
         if not points:
             # A mistake in the function shows here. A domain that holds none of the probes is no mistake.
@@ -67,6 +63,14 @@ class Differentiable:
         width = points[0][1].size if points else width or 0
         return cls(function, trace(checked, sizes, points), variables, width)
 
+    @classmethod
+    def of_own(
+        cls, function: Callable[..., Array], sizes: Sequence[int], width: int, *, traced: bool
+    ) -> "Differentiable":
+        """From a function of this package, which is `traced` only for speed and needs no check."""
+        recorded = trace(function, sizes, None) if traced else "it is not worth tracing"
+        return cls(_of_one_vector(function, sizes), recorded, 0, width)
+
     @property
     def method(self) -> str:
         """How derivatives are found, for users to read."""
@@ -79,8 +83,10 @@ class Differentiable:
     def values(self, points: Array) -> Array:
         """Shape (points, width). The points may be symbols if the function was traced."""
         if points.dtype == object:
-            from .symbols import call
+            from .symbols import TraceError, call
 
+            if not self.traced:
+                raise TraceError(self.obstacle)
             return call(self.traced, points)
         if self.traced:
             return self._buffered("values", len(points))(points)[0]
@@ -135,16 +141,20 @@ class Differentiable:
 
         point = casadi.SX.sym("w", self.traced.size1_in(0))
         value, unknown = self.traced(point), point[: self.variables]
-        if kind == "iterates":
-            arguments = [point[: self.width], point[self.width :]]
-            return casadi.Function(kind, arguments, [value], {"cse": True}).mapaccum(count, {"base": -1})
-        if kind != "values":
-            value = (
-                casadi.jacobian(value, unknown).T
-                if kind == "jacobians"
-                else casadi.hessian(value, unknown)[0]
-            )
-        return casadi.Function(kind, [point], [casadi.densify(value)], {"cse": True}).map(count)
+        arguments = [point[: self.width], point[self.width :]] if kind == "iterates" else [point]
+        if kind == "jacobians":
+            value = casadi.jacobian(value, unknown).T
+        elif kind == "hessians":
+            value = casadi.hessian(value, unknown)[0]
+        one = casadi.Function(kind, arguments, [casadi.densify(value)], {"cse": True})
+        many = one.mapaccum(count, {"base": -1}) if kind == "iterates" else one.map(count)
+        # Unrolling saves a call at each point, which shows while the unrolled code still fits in the cache.
+        return many.expand() if count * one.n_instructions() <= 10_000 else many
+
+
+def _of_one_vector(function: Callable[..., Array], sizes: Sequence[int]) -> Callable[[Array], Array]:
+    parts = [slice(*ends) for ends in itertools.pairwise(np.cumsum([0, *sizes]).tolist())]
+    return lambda point: function(*[point[part].copy() for part in parts])
 
 
 def _or_nan(function: Callable[[Array], Array], point: Array, width: int) -> Array:

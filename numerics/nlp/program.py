@@ -114,7 +114,7 @@ class Program:
         if not rows.size:
             return Point(x, cost, rows, rows, 0.0, details)
         excess = np.maximum(rows, -rows * self.equal)
-        violation = float(excess.max())
+        violation = excess.item(excess.argmax())
         if violation > 0:
             counts = excess > self.tolerance
             rows, excess = rows * (counts | (excess == 0)), excess * counts

@@ -5,13 +5,10 @@ linearisation. Feedback keeps the states near the path that was meant. Both recu
 one stage in NumPy and then traced, so that each is one call of CasADi.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...numerics.autodiff.functions import Differentiable
 from ...numerics.autodiff.sampled_system import SampledSystem
-from ...numerics.autodiff.tracing import trace
 from ...runtime.checks import Array
 
 _MOST_TRACED = 8
@@ -24,10 +21,9 @@ class PathFollower:
     def __init__(self, system: SampledSystem) -> None:
         self._system, n, m = system, system.states, system.inputs
         small = n + m <= _MOST_TRACED
-        self._backward = _recursion(self._riccati, [n * n + m * n, n * (n + m), (n + m) ** 2, m], small)
-        self._forward = _recursion(
-            self._advance, [n + m, n + m, m * n, m, m], small and bool(system.step.traced)
-        )
+        backward, forward = [n * n + m * n, n * (n + m), (n + m) ** 2, m], [n + m, n + m, m * n, m, m]
+        self._backward = Differentiable.of_own(self._riccati, backward, backward[0], traced=small)
+        self._forward = Differentiable.of_own(self._advance, forward, forward[0], traced=small)
 
     def _riccati(self, later: Array, jacobian: Array, hessian: Array, free: Array) -> Array:
         """A stage's cost to go and gain, from those of the stage after it."""
@@ -65,10 +61,3 @@ class PathFollower:
         found[1:] = self._forward.iterates(found[0], stages)
         found[:-1, n:] = found[1:, n:]
         return found
-
-
-def _recursion(stage: Callable[..., Array], sizes: list[int], traced: bool) -> Differentiable:
-    """A function of vectors of these `sizes`, whose result is the first of them at the next stage."""
-    ends = np.cumsum(sizes)[:-1]
-    recorded = trace(stage, sizes, None) if traced else "it is not worth tracing"
-    return Differentiable(lambda point: stage(*np.split(point, ends)), recorded, 0, sizes[0])

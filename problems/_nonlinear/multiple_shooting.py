@@ -39,7 +39,7 @@ class MultipleShooting:
             signals = Signals(*(unknown(*part.shape) for part in like))
             inputs = plan[: transcription.inputs].reshape(N, -1)
             path = np.hstack([np.vstack([signals.state, states]), np.vstack([inputs, inputs[-1]])])
-            cost, rows, _ = transcription.values(path, plan[transcription.inputs :], signals)
+            cost, *rows = transcription.values(path, plan[transcription.inputs :], signals)
             defects = transcription.system.step.values(path[:-1]) - states
             program = {
                 "x": column([*plan, *states.flat]),

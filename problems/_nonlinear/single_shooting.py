@@ -3,16 +3,21 @@
 Every plan then obeys the dynamics, which is what lets a solver stop at any time with a feasible one.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
 
+from ...numerics.autodiff.functions import Differentiable
 from ...numerics.autodiff.sampled_system import SampledSystem
 from ...numerics.nlp.program import Derivatives, Point, Program, regularised, spans
 from ...runtime.checks import Array
 from .constraints import StageConstraints
 from .costs import HorizonCost, Signals
 from .feedback import PathFollower
+
+_MOST_TRACED = 2000
+"""Products in a quadratic cost. For more, NumPy is as quick, and tracing would delay the first tick."""
 
 
 class Transcription:
@@ -36,6 +41,7 @@ class Transcription:
         self.horizon, self.inputs, self.root = N, N * m, np.sqrt(soft or 1.0)
         self.lower, self.upper = np.append(lower, np.zeros(slacks)), np.append(upper, np.full(slacks, np.inf))
         self.span = spans(self.lower, self.upper)
+        self._fused: Differentiable | None = None
 
         # The sensitivities S of the states obey S[k+1] - A[k] S[k] = B[k] dU[k]. That is one banded
         # triangular system for LAPACK, and these are the places of the elements of A and B in it.
@@ -73,25 +79,42 @@ class Transcription:
             found["terminal"] = path[-1:, :n] - signals.target[:n]
         return found
 
-    def values(self, path: Array, slacks: Array, signals: Signals) -> tuple[float, Array, dict[str, Array]]:
-        """Half the cost, the rows, and the `quantities`. The arguments may hold symbols."""
+    def values(self, path: Array, slacks: Array, signals: Signals) -> Array:
+        """Half the cost, and then the rows. The arguments may hold symbols."""
         quantities = self.quantities(path, signals)
         rows = self.constraints.values(quantities, signals.moving)
         cost = self.cost.total(path, quantities["rate"], signals) if self.cost else 0.0
         if slacks.size:
             rows[self.constraints.soft] -= slacks / self.root
             cost += slacks @ (slacks + self.root)
-        return cost / 2, rows, quantities
+        return np.concatenate([[cost / 2], rows])
+
+    def fused_values(self, like: Signals) -> Differentiable:
+        """`values` as one function of all its arguments end to end. Traced, it is a single call."""
+        if not self._fused:
+            width = self.system.states + self.system.inputs
+            shapes = [(self.horizon + 1, width), self.constraints.soft.shape, *(part.shape for part in like)]
+
+            def values(*flat: Array) -> Array:
+                path, slacks, *signals = (
+                    part.reshape(shape) for part, shape in zip(flat, shapes, strict=True)
+                )
+                return self.values(path, slacks, Signals(*signals))
+
+            sizes, small = [math.prod(shape) for shape in shapes], self.horizon * width**2 <= _MOST_TRACED
+            self._fused = Differentiable.of_own(values, sizes, 1 + self.constraints.equal.size, traced=small)
+        return self._fused
 
 
 class SingleShooting(Program):
-    """The horizon problem at one value of its parameter. A point's details are its path and quantities."""
+    """The horizon problem at one value of its parameter. A point's details are its path."""
 
     def __init__(self, transcription: Transcription, signals: Signals) -> None:
         self.transcription, self.signals = transcription, signals
         self.lower, self.upper, self.span = transcription.lower, transcription.upper, transcription.span
         self.equal, self.tolerance = transcription.constraints.equal, transcription.constraints.tolerance
         self.sizes, self.slacks = transcription.constraints.sizes, transcription.constraints.soft.size
+        self._flat_signals = np.concatenate(signals, axis=None)
         self._last: tuple[bytes, Array, Point] | None = None
 
     def path(self, x: Array) -> Array:
@@ -111,8 +134,11 @@ class SingleShooting(Program):
         return self._point_on(self.path(x), x)
 
     def _point_on(self, path: Array, x: Array) -> Point:
-        cost, rows, quantities = self.transcription.values(path, x[self.transcription.inputs :], self.signals)
-        point = self._point(x.copy(), float(cost), rows, (path, quantities))
+        own = self.transcription
+        arguments = np.concatenate([path.ravel(), x[own.inputs :], self._flat_signals])
+        values = own.fused_values(self.signals).values(arguments[None])[0]
+        # A state that no term weighs must be finite too.
+        point = self._point(x.copy(), float(values[0] + 0 * arguments.dot(arguments)), values[1:], path)
         self._last = x.tobytes(), self.tolerance, point
         return point
 
@@ -139,7 +165,8 @@ class SingleShooting(Program):
         return found
 
     def differentiate(self, point: Point) -> Derivatives:
-        own, signals, (path, quantities) = self.transcription, self.signals, point.details
+        own, signals, path = self.transcription, self.signals, point.details
+        quantities = own.quantities(path, signals)
         local = own.system.step.jacobians(path[:-1])
         n, size, S = own.system.states, own.inputs, self._sensitivities(local)
         parts = {
@@ -171,7 +198,7 @@ class SingleShooting(Program):
 
     def stabilised(self, point: Point, derivatives: Derivatives, d: Array) -> Point:
         S, jacobians, hessians = derivatives.details
-        return self.following(point.x + d, point.details[0] + S @ d[: S.shape[-1]], jacobians, hessians)
+        return self.following(point.x + d, point.details + S @ d[: S.shape[-1]], jacobians, hessians)
 
     def following(self, x: Array, path: Array, jacobians: Array, hessians: Array) -> Point:
         """The plan `x`, with its inputs replaced by those that follow `path` under feedback."""

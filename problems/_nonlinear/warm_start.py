@@ -25,8 +25,8 @@ def memory_of(program: SingleShooting, point: Point, nearby: Derivatives) -> Arr
     """The memory of a plan that has just been found."""
     memory, n = empty_memory(program.transcription), program.signals.state.size
     memory[KNOWN], memory[COST] = 1.0, point.cost
-    stages = memory[STAGES:].reshape(len(point.details[0]), -1)
-    stages[:, :n], stages[:-1, n:] = point.details[0][:, :n], nearby.details[1].reshape(len(stages) - 1, -1)
+    stages = memory[STAGES:].reshape(len(point.details), -1)
+    stages[:, :n], stages[:-1, n:] = point.details[:, :n], nearby.details[1].reshape(len(stages) - 1, -1)
     stages[-1, n:] = stages[-2, n:]
     return memory
 
@@ -50,9 +50,7 @@ def warm_start(program: SingleShooting, plan: Array, memory: Array) -> Array:
     if appended > 1 or point.excess[own.constraints.at_last_stage].any():
         for stage in range(own.horizon - appended, own.horizon):
             x = point.x.copy()
-            x[: own.inputs].reshape(own.horizon, -1)[stage:] = _feasible_input(
-                program, point.details[0], stage
-            )
+            x[: own.inputs].reshape(own.horizon, -1)[stage:] = _feasible_input(program, point.details, stage)
             point = program.evaluate(program.clip(x))
     return program.eased(point.x)
 
