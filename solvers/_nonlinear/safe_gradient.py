@@ -39,14 +39,15 @@ class SafeGradientSession(ProgramSession):
     def _coefficients(self, iterate: Iterate, h: float) -> tuple[Array, float]:
         """The Hessian of the QP for a step of `h`, and the fraction of the way to the constraints."""
         P, alpha = self._metric(iterate), self.solver.alpha
-        if self.solver._step_size:
+        if self._fixed_step:
             return P / h, min(alpha * h, 1.0)
         # In the Gauss-Newton metric the distance to the solution decays as exp(-t). This matches it exactly.
         inverse = 1 / math.expm1(min(h, 100.0)) if self.solver._gauss_newton else 1 / h
         return inverse * P + iterate.curvature, -math.expm1(-alpha * h)
 
     def course(self, iterate: Iterate, t: float, limits: Limits) -> Course:
-        fixed = self.solver._step_size
+        # With no budget only the limit matters, and fixed steps can take far longer to reach it.
+        fixed = self._fixed_step = 0.0 if limits.endless and not limits.residual else self.solver._step_size
         h = fixed or 1 / self.solver.alpha
         while True:
             tried = _clipped(h, limits.t_f - t)
@@ -71,7 +72,7 @@ class SafeGradientSession(ProgramSession):
             if not step.accepted:
                 h = min(h, 10.0) / 3 if self.solver._gauss_newton else h / 3
                 continue
-            error = 0.0 if self.solver._step_size else self._error(iterate, following, h, limits)
+            error = 0.0 if self._fixed_step else self._error(iterate, following, h, limits)
             factor = 0.9 / math.sqrt(error) if error else math.inf
             if error <= 1:
                 return following, h, h * min(factor, 100.0 if h == first else 1.0), None

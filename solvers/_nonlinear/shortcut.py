@@ -12,10 +12,11 @@ from .._results import Solution
 from .._solver import Limits, Session
 from .session import ProgramSession
 
-_MOST_UNKNOWNS = 50
-"""Each step differences the gradient once for each unknown."""
+_SIZES = range(4, 51)
+"""With fewer unknowns every method is quick. With more, the Hessian of each step is too dear."""
 
-_MOST_STEPS = 200
+_LIMITS = Limits(steps=500, rtol=1e-8, atol=1e-9)
+"""A flow is followed to a thousandth of each unknown's range, so that it ends in the valley of its start."""
 
 
 class LocalSearchSession(Session):
@@ -40,12 +41,12 @@ class LocalSearchSession(Session):
         A flow or an interior-point method takes hundreds of gradients, where these steps take a few dozen.
         """
         problem = self.problem
-        if not isinstance(problem, Minimization) or problem._given or self.size > _MOST_UNKNOWNS:
+        if not isinstance(problem, Minimization) or problem._given or self.size not in _SIZES:
             return None
         helper = method(self.solver, self.size)
         helper.move(self.geometry.p)
         try:
-            iterate, t, status, steps = helper.follow(helper.begin(x), 0.0, Limits(steps=_MOST_STEPS))
+            iterate, t, status, steps = helper.follow(helper.begin(x), 0.0, _LIMITS)
             if status == "interrupted":
                 return helper.conclude(iterate, t, status, steps)
             if status != "converged":
