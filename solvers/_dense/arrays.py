@@ -87,6 +87,7 @@ def constants(
     parts = region.bound_rows, region.inequalities, region.equalities
     A = np.vstack([matrices.dense(part.A) for part in parts])
     rows, lengths = _unit_rows(A)
+    spans = spans_of(rows)
     # A row with one entry bounds element j: from above if it is marked j + 1, from below if -(j + 1).
     bounds = np.where(np.count_nonzero(A, axis=1) == 1, np.sign(A) @ np.arange(1.0, n + 1), 0.0)
     metric_rows, metric_lengths, factors, slope = rows, lengths, [], affine._transposed
@@ -106,7 +107,7 @@ def constants(
         np.ascontiguousarray(affine_in_p(affine.E, affine.q)),
         rows,
         np.ascontiguousarray(np.hstack([affine_in_p(part.E, part.c) for part in parts])),
-        np.vstack([lengths, metric_lengths, bounds, spans_of(rows), spans_of(metric_rows)]),
+        np.vstack([lengths, metric_lengths, bounds, spans, spans_of(metric_rows) if factors else spans]),
         metric_rows,
         np.ascontiguousarray(np.vstack([*factors, np.zeros((0, n)) if extra is None else extra])),
     )

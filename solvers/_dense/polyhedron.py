@@ -1,14 +1,19 @@
 """What `Geometry` does in Python, for a `DenseContext` in machine code, with the same tolerances."""
 
+import math
+
 import numpy as np
 
 from ...numerics.qp.dual_active_set import Projector, Undecided, active_count, project, row_value, screen
 from ...numerics.qp.simplex import clip
-from ...numerics.vectors import axpy, copy, distance, vecmat
+from ...numerics.vectors import axpy, copy, distance, dot, vecmat
 from ...problems._geometry import _ROUNDING as ROUNDING
 from ...runtime.checks import Array
 from ...runtime.jit import allocation_free, inlined, out_of_line
 from .arrays import ALPHA, GAIN, VIOLATION, DenseContext
+
+CONTAINED = 5.0
+"""A point is inside the set, to the promised 1e-12, up to this `overshoot`."""
 
 
 @allocation_free
@@ -80,6 +85,11 @@ def operator(c: DenseContext, x: Array) -> None:
 
 
 @allocation_free
+def _unit(x: Array) -> float:
+    return min(max(largest(x), 1e-6), 1.0)
+
+
+@allocation_free
 def _rounding(row: Array, x: Array, unit: float) -> float:
     total = unit
     for j in range(x.size):
@@ -89,17 +99,19 @@ def _rounding(row: Array, x: Array, unit: float) -> float:
 
 @allocation_free
 def overshoot(c: DenseContext, x: Array) -> float:
-    """The worst excess of a row at `x`, in units of its rounding error. It also sets VIOLATION."""
+    """The worst excess of a row at `x`, in units of its rounding error. It also sets VIOLATION.
+
+    Only whether that is above 1, or above `CONTAINED`, is exact.
+    """
     out_of_line()
-    P, size = c.at_x, largest(x)
-    unit, worst, violation = min(max(size, 1e-6), 1.0), 0.0, 0.0
-    if screen(P, x, 1e-9 * size)[0] >= 0:
-        values, sides, inequalities = P.values, P.sides, P.inequalities
+    P, worst, violation = c.at_x, 0.0, 0.0
+    if screen(P, x, 1e-9 * math.sqrt(dot(x, x)))[0] >= 0:
+        values, sides, inequalities, unit = P.values, P.sides, P.inequalities, _unit(x)
         for i in range(sides.size):
             excess = values[i] - sides[i] if i < inequalities else abs(values[i] - sides[i])
             if 0.0 < excess < np.inf:
                 violation = max(violation, excess * c.lengths[i])
-                if excess > max(worst, 1.0) * ROUNDING * unit:
+                if worst <= CONTAINED and excess > ROUNDING * unit:
                     worst = max(worst, excess / _rounding(P.rows[i], x, unit))
     c.numbers[VIOLATION] = violation
     return worst
@@ -114,13 +126,13 @@ def restore(c: DenseContext, x: Array) -> float:
         clip(x, c.lower, c.upper)
         if overshoot(c, x) <= 1.0:
             return distance(x, start)
-        unit = min(max(largest(x), 1e-6), 1.0)
+        unit = _unit(x)
         # The QP is for the correction, not the point, and so is not limited by the rounding of x. Rounding
         # can make the sides of a degenerate face contradict each other, so each is eased by a part of it.
         for i in range(sides.size):
             room = sides[i] - row_value(P, i, x)
             if i < P.inequalities and room < 1e-9 * unit:
-                room += (0.5 if attempt else 0.02) * _rounding(P.rows[i], x, unit)
+                room += 0.5 * _rounding(P.rows[i], x, unit) if attempt else 0.04 * ROUNDING * unit
             P.sides[i] = room
         for j in range(x.size):
             c.F[j] = 0.0

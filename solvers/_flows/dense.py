@@ -18,6 +18,7 @@ from ...runtime.jit import allocation_free, inlined, out_of_line
 from .._dense import arrays
 from .._dense.arrays import ALPHA, GAIN, MOST_STEPS, OUTSIDE, RATE, RESIDUAL_LIMIT, SIGMA, TAU, DenseContext
 from .._dense.polyhedron import (
+    CONTAINED,
     aim,
     from_metric,
     hold_all_rows,
@@ -238,7 +239,7 @@ def _enter(c: DenseContext, state: Array, is_safe: bool) -> int:
         run[i] = 0.0
     for i in range(state.size):
         c.stepper.atol[i] = numbers[arrays.ATOL]
-    numbers[OUTSIDE] = overshoot(c, x) > 5.0
+    numbers[OUTSIDE] = overshoot(c, x) > CONTAINED
     if is_safe and not numbers[OUTSIDE]:
         restore(c, x)
     begin(
