@@ -40,6 +40,7 @@ class Projector(NamedTuple):
     rows: Array
     spans: Array  # two rows: where the entries of each row that are not zero start, and stop
     inequalities: int
+    radius: float  # a bound on the length of the points of the set, or infinity
     sides: Array
     values: Array  # for each row, an upper bound on its value at `point`; minus infinity while it is active
     point: Array
@@ -60,6 +61,7 @@ def projector(
     rows: Array,
     spans: Array,
     inequalities: int,
+    radius: float,
     per_row: Array,
     vectors: Array,
     squares: Array,
@@ -71,8 +73,8 @@ def projector(
     """
     n, v = rows.shape[1], vectors
     return Projector(
-        rows, spans, inequalities, per_row[0], per_row[1], v[0], squares[:n], squares[n : 2 * n], counters,
-        v[1], v[2], v[3], v[4], v[5], v[6], v[7],
+        rows, spans, inequalities, radius, per_row[0], per_row[1], v[0], squares[:n], squares[n : 2 * n],
+        counters, v[1], v[2], v[3], v[4], v[5], v[6], v[7],
     )  # fmt: skip
 
 
@@ -264,6 +266,10 @@ def project(P: Projector, z: Array, y: Array, tolerance: float, most_pivots: flo
         if leaving >= 0:
             _drop(P, leaving)
             continue
+        # y is the nearest point of a larger set. If it is farther off than the whole set must lie, there is
+        # no set. Going on would only make the factors singular.
+        if size > 4.0 * (z_size + P.radius) and dot(multipliers[:count], multipliers) < (1e11 * size) ** 2:
+            return False
         row, excess = screen(P, y, 1e-9 * size)
         if excess <= tolerance + _ROUNDING * size:
             return True

@@ -23,8 +23,8 @@ T, STEPS, EVALUATIONS, CORRECTION, RECORDED, VIOLATION, RESIDUAL = range(6, 13)
 GAIN, OUTSIDE = range(13, 15)
 _COUNTERS, _POWERS, _COEFFICIENTS, _RUN, _NUMBERS = 16, 24, 32, 40, 72
 
-# Places in `settings`. RATE bounds the norm of M in the metric.
-_INEQUALITIES, RATE, _SHARES_QP, ALPHA, SIGMA, TAU = range(6)
+# Places in `settings`. RATE bounds the norm of M in the metric, and the radii that of a point of the set.
+_INEQUALITIES, RATE, _SHARES_QP, _RADIUS, _METRIC_RADIUS, ALPHA, SIGMA, TAU = range(8)
 
 _MOST_UNKNOWNS, _MOST_ENTRIES = 1000, 1e7
 _TABLEAU, _NODES = METHODS["rk45"]
@@ -101,8 +101,10 @@ def constants(
     # With alpha = 1 and no metric, the QP of the safe flow is also that of the residual.
     shares_qp = rates == (1.0,) and not factors
     inequalities, rate = len(A) - region.equalities.c.size, np.abs(slope).sum(axis=0).max()
+    radius = np.linalg.norm(np.maximum(-region.lower, region.upper)) + 1e-6
+    radii = radius, radius * (np.linalg.norm(factors[0]) if factors else 1.0)
     return Constants(
-        np.array([inequalities, rate, shares_qp, *rates, 1.0, 1.0, 1.0]),
+        np.array([inequalities, rate, shares_qp, *radii, *rates, 1.0, 1.0, 1.0]),
         affine._transposed,
         np.ascontiguousarray(affine_in_p(affine.E, affine.q)),
         rows,
@@ -184,8 +186,8 @@ def context_of(data: tuple, work: tuple) -> DenseContext:
     n, k, counters, v = MT.shape[0], int(settings[_INEQUALITIES]), numbers[_COUNTERS:], vectors[4 * VECTORS :]
     has_metric = factors.shape[0] >= 3 * n
     own = 0 if settings[_SHARES_QP] else 2
-    spans, euclidean = facts[3:], vectors[own // 2 * VECTORS :]
-    stages, rest = states[:_STAGES], states[_STAGES:]
+    spans, radius, shared = facts[3:], settings[_RADIUS], vectors[own // 2 * VECTORS :]
+    stages, rest, inf = states[:_STAGES], states[_STAGES:], np.inf
     powers = numbers[_POWERS : _POWERS + DEGREE + 1]
     powers[0] = 1.0
     stepper = Stepper(
@@ -194,10 +196,10 @@ def context_of(data: tuple, work: tuple) -> DenseContext:
     return DenseContext(
         settings, MT, offsets, right_sides, facts[0], facts[1], facts[2],
         has_metric, factors[:n], factors[n:], factors[2 * n :], factors[3 * n * has_metric :],
-        projector(metric_rows, facts[5:], k, per_row, vectors, squares, counters),
-        projector(rows, spans, k, per_row[own:], euclidean, squares[own * n :], counters[own:]),
-        projector(rows, spans, k, per_row[4:], vectors[2 * VECTORS :], squares[4 * n :], counters[4:]),
-        projector(rows, spans, k, per_row[6:], vectors[3 * VECTORS :], squares[:0], counters[6:]),
+        projector(metric_rows, facts[5:], k, settings[_METRIC_RADIUS], per_row, vectors, squares, counters),
+        projector(rows, spans, k, radius, per_row[own:], shared, squares[own * n :], counters[own:]),
+        projector(rows, spans, k, inf, per_row[4:], vectors[2 * VECTORS :], squares[4 * n :], counters[4:]),
+        projector(rows, spans, k, inf, per_row[6:], vectors[3 * VECTORS :], squares[:0], counters[6:]),
         numbers, numbers[_RUN:], numbers[_COEFFICIENTS:_RUN], parameter,
         v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8:],
         per_row[8], per_row[9], per_row[10], per_row[11],

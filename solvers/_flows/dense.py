@@ -180,8 +180,10 @@ def _pull(c: DenseContext, y: Array, out: Array, frozen: bool) -> None:
     for j in range(out.size):
         out[j] = -c.F[j]
     for i in range(y.size):
+        if y[i] == 0.0:
+            continue
         ignored = is_primal_dual and i < P.inequalities and (c.modes[i] != _PULLING if frozen else y[i] < 0.0)
-        if y[i] != 0.0 and not ignored:
+        if not ignored:
             start, stop, weight = int(P.spans[0, i]), int(P.spans[1, i]), y[i] * c.lengths[i]
             part, row = out[start:stop], P.rows[i, start:stop]
             for j in range(part.size):
@@ -203,8 +205,12 @@ def multiplier_field(c: DenseContext, t: float, state: Array, out: Array) -> Non
     axpy(c.z, x, 1.0 / alpha if tau else 0.0, out)
     screen(P, c.z, 0.0)
     lengths, speed = c.lengths, 1.0 / tau if tau else 1.0
+    inequalities = P.inequalities
     for i in range(y.size):
-        least = -np.inf if i >= P.inequalities or (not tau and y[i] > 0.0) else -sigma * y[i]
+        if y[i] == 0.0 and values[i] <= sides[i] and i < inequalities:  # most rows, in most problems
+            rates[i], modes[i] = 0.0, _IDLE
+            continue
+        least = -np.inf if i >= inequalities or (not tau and y[i] > 0.0) else -sigma * y[i]
         push = alpha * lengths[i] * (values[i] - sides[i])
         if least < push <= 0.0:  # `screen` may have given only a bound
             values[i] = row_value(P, i, c.z)

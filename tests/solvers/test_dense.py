@@ -114,7 +114,9 @@ def test_the_projection_agrees_with_daqp_as_the_point_and_the_sides_move(uncompi
     lengths = np.linalg.norm(A, axis=1) + ~A.any(axis=1)
     arrays = np.zeros((2, len(A))), np.zeros((dual_active_set.VECTORS, n)), np.zeros((2 * n, n)), np.zeros(2)
     ours, oracle = (
-        dual_active_set.projector(A / lengths[:, None], dual_active_set.spans_of(A), len(case.G), *arrays),
+        dual_active_set.projector(
+            A / lengths[:, None], dual_active_set.spans_of(A), len(case.G), np.inf, *arrays
+        ),
         Projection(A),
     )
     z, y, free = np.zeros(n), np.zeros(n), np.full(n, np.inf)
@@ -244,3 +246,15 @@ def test_a_flow_block_agrees_with_python(uncompiled, instance, name):
     assert Uncompiled.answers > 10
     for port in "c.y", "c.violation", "c.residual", "c.multipliers":
         assert_allclose(ours[port], theirs[port], atol=1e-6)
+
+
+def test_an_empty_set_inside_a_box_is_told_before_the_factors_become_singular(uncompiled):
+    # Each row asks ten times more of the next unknown, so without the radius the method would run to 1e30.
+    n = 30
+    A = np.vstack([-np.eye(1, n), 10 * np.eye(n - 1, n) - np.eye(n - 1, n, 1), np.eye(1, n, n - 1)])
+    rows = A / np.linalg.norm(A, axis=1)[:, None]
+    arrays = np.zeros((2, n + 1)), np.zeros((dual_active_set.VECTORS, n)), np.zeros((2 * n, n)), np.zeros(2)
+    P, y = dual_active_set.projector(rows, dual_active_set.spans_of(rows), n + 1, 30.0, *arrays), np.zeros(n)
+    P.sides[0], P.sides[-1] = -1.0, 5.0
+    assert not dual_active_set.project(P, np.zeros(n), y, 0.0, np.inf)
+    assert dual_active_set.active_count(P) < 5
