@@ -156,6 +156,7 @@ def test_a_notebook_and_its_solutions_run_and_its_claims_hold(path, tmp_path, mo
     assert any("image/png" in kinds for kinds in shown)
     for cell, kinds in zip(code, shown, strict=True):
         errors = [output.text for output in cell.outputs if output.get("name") == "stderr"]
-        assert all(text.startswith("safeflow: compiling") for text in errors), errors
+        # Progress bars begin with a carriage return.
+        assert all(text.startswith(("safeflow: compiling", "\r")) for text in errors), errors
         # A cell that ends in a bare name ends in a diagram, which must be drawn, and only once.
         assert kinds.count("image/svg+xml") == bool(re.search(r"\n\w+\Z", cell.source))
