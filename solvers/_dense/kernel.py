@@ -148,7 +148,7 @@ class DenseSolver(NamedTuple):
         if not kernel.is_loaded:
             with contextlib.suppress(jit.NotCompilable):
                 kernel.entry_point(*arguments)
-        if kernel.failure:
+        if kernel.failure or time.perf_counter() >= stop:
             return None
         try:
             while not status:

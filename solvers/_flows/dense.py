@@ -71,7 +71,7 @@ def safe_field(c: DenseContext, t: float, x: Array, out: Array) -> None:
     operator(c, x)
     aim(c, x)
     # A trial point that is many pivots away comes from a step that is too long. NaN has it rejected sooner.
-    is_trial = t != c.run[T] and c.numbers[MOST_STEPS] == np.inf
+    is_trial = t != c.run[T] and c.run[STIFF_STEP_LIMIT] == np.inf
     # The limit grows with the steps taken, because a path can also truly cross thousands of faces.
     most_pivots = _TRIAL_PIVOTS + 4.0 * c.run[STEPS] if is_trial else np.inf
     if all_finite(c.z) and project(c.main, c.z, c.y, 0.0, most_pivots):
@@ -288,8 +288,9 @@ def _integrator(
             for i in range(c.main.inequalities):
                 c.main.sides[i] = np.inf
             hold_faces(c, state, TOUCHING)
-        # A budget of steps must mean what it does in Python, which goes over to implicit steps at this limit.
-        may_leap = numbers[MOST_STEPS] == np.inf
+        # Limits on the steps or the residual act step by step, so under them the steps must be Python's. It
+        # goes over to implicit ones after 150 that are stiff.
+        may_leap = numbers[MOST_STEPS] == np.inf and run[RESIDUAL] == 0.0
         run[STIFF_STEP_LIMIT] = np.inf if may_leap else 150.0
         load(s, run, state)
         burst, rate = 2.0, c.settings[RATE] + 1e-100
@@ -310,8 +311,6 @@ def _integrator(
             # An explicit step ends the stretch, and does the recording and the tests for an end.
             until = times[int(run[RECORDED])] if run[RECORDED] < times.size else run[T_F]
             span = until - run[T] - 0.5 * run[H]
-            if run[RESIDUAL] > 0.0:
-                span = min(span, run[T] / 4)
             if not may_leap or span <= _LEAP_COST * run[H]:
                 continue
             # If explicit steps hop across a thin face, one leap lands on it and the next follows it.
