@@ -215,13 +215,15 @@ class Session:
 
     def _has_small_residual(self, x: Array) -> bool:
         F, size = self.F(x), matrices.largest(x)
-        step = self.geometry.tangent(x, F, 1.0, "residual")
-        residual, allowed = matrices.largest(step), 1e-6 * (1.0 + size + matrices.largest(F))
+        # The residual cannot exceed the width of the set, so beside a huge F any residual would look small.
+        gain = max(1.0, matrices.largest(F) / (1.0 + size))
+        step = self.geometry.tangent(x, F / gain, 1.0, "residual")
+        residual, allowed = matrices.largest(step), 1e-6 * (1.0 + size + matrices.largest(F) / gain)
         if residual <= allowed:
             return True
         # A steep F leaves a residual even where x is right to nine digits.
         nudged = x + min(1.0, 1e-9 * (size + 1e-3) / residual) * step
-        return residual <= matrices.largest(self.F(nudged) - F)
+        return residual <= matrices.largest(self.F(nudged) - F) / gain
 
 
 def _describe_each(solver: "Solver", size: int, p: Array | None, states: Array) -> tuple[Array, ...]:

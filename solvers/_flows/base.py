@@ -173,7 +173,9 @@ class FlowSession(Session):
             else:
                 outcome = self.implicit.step(times, outputs)
                 latest = self._latest(state)
-                still = outcome in (st.PAUSED, st.FAILED) and rest.is_at_rest(latest, run[st.T], limits.t_f)
+                # Noise can end the steps long before t_f. The stay is then judged as if there were no t_f.
+                end = math.inf if outcome == st.FAILED else limits.t_f
+                still = outcome in (st.PAUSED, st.FAILED) and rest.is_at_rest(latest, run[st.T], end)
                 if still and self.is_nearly_solved(latest[: self.size]):
                     return "converged"
             if outcome == st.TOO_STIFF or (outcome == st.PAUSED and self._zigzags(run)):

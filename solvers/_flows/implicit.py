@@ -1,5 +1,6 @@
 """Implicit steps, by Radau IIA, for a flow that has turned out to be stiff."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
@@ -7,9 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from ...numerics import matrices
-from ...numerics.finite_differences import forward_jacobian
+from ...numerics.finite_differences import UNDEFINED, forward_jacobian
 from ...numerics.ode.implicit import StiffMethod
 from ...numerics.ode.runge_kutta import Stepper
+from ...problems._geometry import Geometry
 from ...problems._vi import VI
 from ...runtime.checks import Array
 from . import integration as st
@@ -22,6 +24,7 @@ class StiffFlow(Protocol):
     """What the steps need of a `FlowSession`."""
 
     problem: VI
+    geometry: Geometry
     size: int
     guarded: bool
     F: Callable[[Array], Array]
@@ -43,7 +46,7 @@ class ImplicitSteps:
     def step(self, times: Array, outputs: Array) -> int:
         """Take one step, and return as `advance` does."""
         session, s, run = self._session, self._stepper, self._run
-        t, stop, affine = run[st.T], min(run[st.T_F], 1e300), session.problem._affine
+        t, stop = run[st.T], min(run[st.T_F], 1e300)
         if self._method is None:
             self._method = StiffMethod(
                 "radau",
@@ -54,7 +57,7 @@ class ImplicitSteps:
                 rtol=run[st.RTOL],
                 atol=run[st.ATOL],
                 first_step=min(run[st.H], stop - t),
-                jac=partial(self._jacobian, affine.M) if affine else None,
+                jac=self._jacobian,
             )
         t_end = self._method.step(s)
         if t_end is None or not np.isfinite(s.end).all():
@@ -73,13 +76,23 @@ class ImplicitSteps:
         self._session._field(t, state, out)
         return out
 
-    def _jacobian(self, M: matrices.Matrix, t: float, state: Array) -> Array:
-        """The Jacobian of the field, by the chain rule from `M`, the Jacobian of F.
+    def _jacobian(self, t: float, state: Array) -> Array:
+        """The Jacobian of the field, by the chain rule from that of F wherever F is defined round x.
 
-        Differences of the whole field would bury the slow directions of a badly conditioned F in rounding.
+        Differences of the whole field would bury the slow directions of a badly conditioned F in rounding,
+        and would step right across the thin region in which a steep F is not capped by the constraints.
         """
         session = self._session
-        F = session.F(state[: session.size])
+        x = state[: session.size]
+        with contextlib.suppress(*UNDEFINED):
+            F, M = session.F(x), session.problem._slope(x, session.geometry.p)
+            if np.isfinite(matrices.largest(M) + matrices.largest(F)):
+                return self._by_chain_rule(state, F, M)
+        step = 1e-8 * (matrices.largest(state) + 1e-6)
+        return forward_jacobian(partial(self._field, t), state, self._field(t, state), step)
+
+    def _by_chain_rule(self, state: Array, F: Array, M: matrices.Matrix) -> Array:
+        session = self._session
         velocity = session.response(state, F)
         size = matrices.largest(state) + 1e-6
         force = matrices.largest(velocity) + size + 1e-4 * matrices.largest(F)
