@@ -1,6 +1,7 @@
 """Derivatives by finite differences, of functions that may be undefined just beyond the point."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,10 +31,12 @@ def jacobian(
     rough: bool = False,
     order: int = 4,
     columns: range | None = None,
+    own_scale: bool = False,
 ) -> Array:
     """The Jacobian at `x`, or some of its columns.
 
     A column takes four calls for about 12 digits, two for 10 digits at `order` 2, or one for 6 if `rough`.
+    With `own_scale`, four more for each small element of `x` find the slopes that need shorter steps.
     """
     centre = np.atleast_1d(function(x))
 
@@ -56,6 +59,9 @@ def jacobian(
                 column = sum(w * shifted(i, k * h) for k, w in zip(offsets, weights, strict=True)) / h
                 if np.isfinite(column).all():
                     break
+            if own_scale and _is_small(x[i]):
+                finer = _slope_on_own_scale(functools.partial(shifted, i), x[i])
+                column = np.where(np.isnan(finer), column, finer)
             found.append(column)
     return np.column_stack(found)
 
@@ -104,6 +110,28 @@ def _agree(long: _Difference, short: _Difference, tolerance: Array | float) -> n
     )
 
 
+def _difference(change: Callable[[float], Array], x: float, step: float) -> _Difference:
+    """`change(h)` is f(x + h) - f(x). A step that lands on a pole gives NaN, which agrees with nothing."""
+    h = (x + step) - x
+    ahead, behind = (np.where(np.isfinite(d), d, np.nan) for d in (change(h) / h, -change(-h) / h))
+    return _Difference(h, (ahead + behind) / 2, ahead - behind)
+
+
+def _is_small(x: float) -> bool:
+    """Whether `x` is well below 1, and yet more than what rounding leaves of a 0."""
+    return 1e-13 < abs(x) < 0.1
+
+
+def _slope_on_own_scale(change: Callable[[float], Array], x: float) -> Array:
+    """The slope from steps relative to `x`, of each element that curves on that scale, as 1/x does; else NaN.
+
+    The curvature shows that `x` is the right scale. Without it, so short a step may lose a term in rounding.
+    """
+    long, short = (_difference(change, x, relative * abs(x)) for relative in (1e-4, 1e-6))
+    curved = np.abs(long.gap) > 1e-6 * np.abs(long.slope)
+    return np.where(curved & _agree(long, short, 1e-6), short.slope, np.nan)
+
+
 def derivative_or_nan(function: Callable[[float], Array], x: float) -> Array:
     """The derivative of each element at `x`, or NaN at a corner, a jump or the edge of the domain.
 
@@ -115,14 +143,17 @@ def derivative_or_nan(function: Callable[[float], Array], x: float) -> Array:
         centre = function(x)
         found = np.full(centre.size, np.nan)
 
+        def change(h: float) -> Array:
+            return function(x + h) - centre
+
         def difference(relative: float) -> _Difference:
-            h = (x + relative * max(1.0, abs(x))) - x
-            ahead, behind = (function(x + h) - centre) / h, (centre - function(x - h)) / h
-            return _Difference(h, (ahead + behind) / 2, ahead - behind)
+            return _difference(change, x, relative * max(1.0, abs(x)))
 
         def take(slope: Array | float, where: np.ndarray) -> None:
             np.copyto(found, slope, where=where & np.isnan(found))
 
+        if _is_small(x):
+            found[:] = _slope_on_own_scale(change, x)
         shorts = [difference(relative) for relative in _SHORT[:2]]
         take(shorts[0].slope, _agree(shorts[0], shorts[1], 1e-6))
         if not np.isnan(found).any():

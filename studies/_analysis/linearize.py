@@ -15,12 +15,12 @@ from ...diagrams._results.step_response import labels_for, signal_list
 from ...numerics.state_space import matrices
 from ...runtime import checks
 from ...runtime.checks import Array
-from ...runtime.errors import ArgumentError, WiringError
+from ...runtime.errors import ArgumentError, WiringError, warn
 from ...runtime.signatures import strict
 from .jacobian import DiagramJacobian, express
 from .labels import find_by_alias, with_aliases
 from .lifting import LiftedModel
-from .operating_point import OperatingPoint
+from .operating_point import OperatingPoint, what_moves
 from .snapshot import Snapshot, moment_of
 
 if TYPE_CHECKING:
@@ -50,6 +50,11 @@ def _snapshot_at(diagram: Diagram, at: Any, tapped: list[str]) -> Snapshot:
         snapshot.restore(moment)
     snapshot.settle()
     snapshot.check_finite()
+    if isinstance(at, OperatingPoint) and (moving := what_moves(snapshot)):
+        warn(
+            f"at= is not an equilibrium of this diagram: there, {moving}. If the diagram has changed since "
+            "the point was found, call sf.operating_point on it again."
+        )
     return snapshot
 
 
@@ -75,8 +80,9 @@ class _Model:
         for row in self.rows:
             if not np.isfinite(row.matrix[0, [read in used for read in row.u]]).all():
                 raise ArgumentError(
-                    f"the {row.role} of {row.owner} has no derivative at this point: it is at a corner, "
-                    f"a jump or the edge of its domain. Choose another with at=sf.operating_point(...)."
+                    f"{row.owner} has no derivative at this point: its "
+                    f"{'state equation' if row.role == 'derivative' else row.role} is at a corner, a jump "
+                    "or the edge of its domain. Choose another point with at=sf.operating_point(...)."
                 )
             row.matrix = np.nan_to_num(row.matrix)
         self.owners = {
@@ -186,7 +192,8 @@ def linearize(
         The signals to read. States and the elements of vectors keep their system's names, as in
         ``car_speed``: a dot becomes an underscore, as python-control requires.
     at : OperatingPoint or Simulation, optional
-        The point. By default the initial states at time 0, with the exported inputs at 0.
+        The point. By default the initial states at time 0, with the exported inputs at 0. An
+        `OperatingPoint` that is no equilibrium of this diagram, as after `Diagram.replace`, gives a warning.
     open_at : str or list of str
         Signals to cut: what they feed stays at its value at the point. As an output, a cut signal is what
         arrives at the cut.

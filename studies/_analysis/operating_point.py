@@ -121,12 +121,28 @@ def _excess(residual: Array, J: Array, values: Array, first: Array) -> Array:
     return np.abs(residual) / np.maximum(allowed, 1e-200)
 
 
+def what_moves(snapshot: Snapshot) -> str | None:
+    """What keeps the snapshot from being an equilibrium, if anything does."""
+    before = snapshot.memory.copy()
+    balance = _Balance(snapshot, list(snapshot.plan.netlist.externals), {})
+    values, moving = before[balance.unknowns], None
+    with np.errstate(all="ignore"):
+        residual = balance(values)
+        if residual.any():
+            J = np.nan_to_num(jacobian(balance, values, rough=True))
+            # Far looser than the search, so that no point which it accepted is doubted.
+            excess = _excess(residual, J, values, np.ones(residual.size))
+            moving = balance.names[int(excess.argmax())] if excess.max() > 1e4 else None
+    snapshot.memory[:] = before
+    return moving
+
+
 def _newton(balance: Callable[[Array], Array], values: Array) -> tuple[Array, Array]:
     """Damped steps of least length, so that a state which nothing fixes stays at its guess."""
     first = residual = balance(values)
     excess = np.where(residual == 0, 0.0, np.inf)
     for _ in range(_MOST_ROUNDS if values.size and np.isfinite(first).all() else 0):
-        J = np.nan_to_num(jacobian(balance, values))
+        J = np.nan_to_num(jacobian(balance, values, own_scale=True))
         excess = _excess(residual, J, values, first)
         scale = np.maximum(np.abs(values), 1.0)
         rows = np.abs(J * scale).max(axis=1, initial=0.0)

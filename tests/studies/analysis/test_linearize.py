@@ -232,3 +232,21 @@ def test_slopes_survive_large_forces_that_cancel(weight):
     d.export_input("push", d.add("mass", blocks.ODE(lambda t, x, u: (weight + u - np.sin(x)) - weight, x0=0)))
     model = sf.linearize(d, "push", "mass")
     assert_allclose([model.A.item(), model.B.item()], [-1, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("h", [1e-10, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2])
+def test_a_small_state_is_differenced_on_its_own_scale(h, recwarn):
+    d = sf.Diagram()
+    d.export_input("u", d.add("b", blocks.ODE(lambda t, x, u: 1 - (h / x) ** 2 + u, x0=1.3 * h)))
+    point = sf.operating_point(d, inputs={"u": 0})
+    assert_allclose(point["b"], h, rtol=1e-7)
+    assert_allclose(sf.linearize(d, "u", "b", at=point).A, 2 / h, rtol=1e-6)
+    assert_allclose(sf.linearize(d.replace({"b.x0": h}), "u", "b").A, 2 / h, rtol=1e-8)
+    assert not recwarn
+
+
+def test_a_point_of_another_diagram_is_warned_of():
+    d = sf.Diagram()
+    d.chain(d.add("g", blocks.ODE(lambda t, x, u: 1 + u - x**3, x0=1.0)), d.add("k", blocks.Gain(-2)), "g")
+    with pytest.warns(sf.SafeflowWarning, match="not an equilibrium.*state of g"):
+        sf.open_loop(d.replace({"k": blocks.Gain(-2.1)}), "k", at=sf.operating_point(d))
