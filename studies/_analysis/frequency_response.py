@@ -96,6 +96,9 @@ class LoopResponse:
         if self.period:
             # Each state can turn the phase by half a circle, as one sample of delay does.
             parts.append(np.linspace(0, top, 4 * n + 8))
+            # L is real at the Nyquist frequency, as at 0, so no change of sign there brackets a crossing
+            # nearby. The grid must close in on both ends.
+            parts.append(top * (1 - np.geomspace(1e-6, 0.3, 18)))
         for root in roots[roots.imag > 5 * np.abs(roots.real)]:
             offsets = max(abs(root.real), 1e-9 * root.imag) * np.array([-4, -1, -0.25, 0.25, 1, 4])
             parts.append(root.imag + offsets)

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -45,6 +45,13 @@ class Margins:
     phase_frequency: float
     delay_frequency: float
     stable: bool
+
+    def __getitem__(self, index: object) -> NoReturn:
+        # Unpacking comes here too. With __iter__ instead, pandas would take a Margins for a list.
+        raise ArgumentError(
+            "margins gives one object, not a tuple as control.margin does. Read it by name: m = "
+            "sf.margins(L), then m.gain, m.phase, m.delay, m.gain_frequency or m.phase_frequency."
+        )
 
 
 def _response(loop: Any) -> LoopResponse:

@@ -116,3 +116,16 @@ def test_the_gain_margin_is_the_nearest_gain_that_changes_the_count_of_unstable_
 def test_a_loop_without_margins_names_the_cure(loop, message):
     with pytest.raises(sf.ArgumentError, match=message):
         sf.margins(loop)
+
+
+@pytest.mark.parametrize("gap", [0.05, 0.01, 0.001])
+def test_a_phase_crossing_just_below_the_nyquist_frequency(gap):
+    # Im L = -sin(w) (a + 2 b cos(w)) vanishes at pi - gap, where L = -b.
+    b = 0.1
+    found = sf.margins(ct.tf([2 * b * np.cos(gap), b], [1, 0, 0], 1))
+    assert (found.gain, found.gain_frequency) == pytest.approx((1 / b, np.pi - gap), rel=1e-8)
+
+
+def test_unpacking_names_the_attributes():
+    with pytest.raises(TypeError, match=r"m\.gain"):
+        tuple(sf.margins(ct.tf(4, [1, 2, 0])))
