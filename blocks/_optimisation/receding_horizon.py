@@ -16,8 +16,9 @@ from ...problems._horizon.base import HorizonProblem
 from ...problems._horizon.stages import worst_violation
 from ...problems._standard_form import Region, region
 from ...runtime import checks
-from ...runtime.errors import ArgumentError
+from ...runtime.errors import ArgumentError, warn
 from ...solvers import Exact, SafeFlow, Solver
+from ...solvers._flows.base import FlowSolver
 from ...solvers._solver import ATOL, RTOL
 from . import controller_step
 from .dense_step import can_compile, compiled_tick
@@ -30,6 +31,8 @@ _MOST_WORK = 1e9
 # With more explicit steps than this, the exponential steps of the polyhedral kernel are the faster.
 _MOST_BOX_STEPS = 2000
 _TICK_SECONDS = 8e-5  # in Python, at the least
+# With t_f times the fastest rate below this, a tick moves the plan by next to nothing.
+_LEAST_PROGRESS = 1e-3
 _REPORTS = ("violation", "residual", "status", "evaluations")
 
 
@@ -286,7 +289,23 @@ class RecedingHorizon(Block):
         """How many numbers of the plant's state a tick keeps for the next."""
         return self._horizon._ports["u"] if self._horizon and self._assumptions else 0
 
+    def _warn_of_short_budget(self) -> None:
+        """A flow's rates are the curvatures of the cost, so they depend on the units of the inputs."""
+        solver, affine, t_f = self._solver, self._solver.problem._affine, self._limits.t_f
+        unscaled = isinstance(solver, FlowSolver) and solver._metric is None
+        if not (self._horizon and affine and unscaled) or "t_f" in self._inputs or t_f == math.inf:
+            return
+        curvature = float(abs(affine.M).sum(axis=0).max())  # a bound on every eigenvalue
+        if 0 < t_f * curvature < _LEAST_PROGRESS:
+            warn(
+                f"{_NAME}: in t_f = {t_f:g} the flow barely moves the plan. The cost's curvature is at most "
+                f"{curvature:.2g}, so the flow needs a time of {1 / curvature:.2g} or more. Use "
+                "SafeFlow(mpc, metric=mpc.F.M), units in which the inputs are near 1, an AnytimeMPC, or a "
+                "longer t_f."
+            )
+
     def _equations(self, widths: Mapping[str, int]) -> Equations:
+        self._warn_of_short_budget()
         obstacle, m, delayed = self._obstacle(), self._first.size, self._speed < math.inf
         controller, carried = self._controller(widths)
         newest = "newest" if delayed else "y"

@@ -271,3 +271,15 @@ OWN = solvers.SafeFlow(VI(Affine(np.eye(4), 0, E=np.ones((4, 1))), Box(0, 1)))
 def test_bad_arguments_are_refused_with_the_cure(changes, message):
     with pytest.raises(sf.ArgumentError, match=message):
         RecedingHorizon(**{"solver": solvers.SafeFlow(BOUNDED), "period": 0.5} | changes)
+
+
+@pytest.mark.parametrize(("unit", "metric", "count"), [(1, False, 1), (1, True, 0), (1000, False, 0)])
+def test_a_budget_too_short_for_the_units_is_warned_of_once(unit, metric, count, recwarn):
+    room = ct.ss(-7e-4, 2e-6 * unit, 1, 0)
+    mpc = sf.problems.MPC(room, period=600, horizon=4, Q=1, R=1e-7 * unit**2)
+    flow = solvers.SafeFlow(mpc, metric=mpc.F.M if metric else None)
+    d = sf.Diagram()
+    d.add("mpc", blocks.RecedingHorizon(flow, period=600, t_f=3))
+    d.chain(d.add("z", blocks.Constant(1.0)), "mpc")
+    d.simulate(1200, dt=600, engine="python")
+    assert sum("barely moves" in str(w.message) for w in recwarn) == count
