@@ -133,6 +133,13 @@ def _range(lower: Any, upper: Any) -> str:
     return f"{_numbers(lower)} to {_numbers(upper)}"
 
 
+def _relay(lower: Any, upper: Any, off: Any, on: Any, **_: Any) -> Caption:
+    levels = f"{_numbers(off)} or {_numbers(on)}"
+    if np.all(np.equal(lower, upper)):
+        return Caption([levels, f"at {_numbers(lower)}"], icon=_JUMP)
+    return Caption([levels, f"at {_range(lower, upper)}"], icon=_HYSTERESIS)
+
+
 def _limits(lower: Any, upper: Any) -> list[str]:
     return [_range(lower, upper)] if np.isfinite(lower).any() or np.isfinite(upper).any() else []
 
@@ -141,6 +148,7 @@ _CLIP = [(0, 0), (0.3, 0), (0.7, 1), (1, 1)]
 _GAP = [(0, 0), (0.3, 0.5), (0.7, 0.5), (1, 1)]
 _RAMP = [(0, 0), (0.3, 0), (1, 1)]
 _HYSTERESIS = [(0, 0), (0.65, 0), (0.65, 1), (1, 1), (0.35, 1), (0.35, 0)]
+_JUMP = [(0, 0), (0.5, 0), (0.5, 1), (1, 1)]
 _STAIRS = [((i + end) / 4, i / 3) for i in range(4) for end in (0, 1)]
 _WAVE = [(i / 24, 0.5 + 0.5 * math.sin(i * math.pi / 12)) for i in range(25)]
 _PULSES = [((i + end) / 5, i % 2) for i in range(5) for end in (0, 1)]
@@ -173,9 +181,9 @@ _FACES: dict[type[Block], Callable[..., Caption]] = {
     Quantizer: lambda step, **_: Caption([f"step {_numbers(step)}"], icon=_STAIRS, passive=True),
     Ramp: lambda slope, **_: Caption([f"slope {_numbers(slope)}"], icon=_RAMP),
     RecedingHorizon: _solver,
-    Relay: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_HYSTERESIS),
+    Relay: _relay,
     Saturation: lambda lower, upper, **_: Caption([_range(lower, upper)], icon=_CLIP, passive=True),
-    Sign: lambda: Caption(["sign"], icon=[(0, 0), (0.5, 0), (0.5, 1), (1, 1)], passive=True),
+    Sign: lambda: Caption(["sign"], icon=_JUMP, passive=True),
     Sine: lambda omega, **_: Caption([f"ω = {_numbers(omega)}"], icon=_WAVE),
     Source: lambda fn, **_: Caption([_call(fn, "f", "t")]),
     StateMachine: _state_machine,

@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..numerics.instants import rational
 from ..numerics.state_space import equivalent_state, feedthrough, labels, matrices
 from ..runtime import checks
 from ..runtime.checks import Array
-from ..runtime.errors import ArgumentError, suggest
+from ..runtime.errors import ArgumentError, suggest, warn
 from ._arguments import copied_params, keys_read, with_params
 
 
@@ -38,7 +38,8 @@ class Plant(Block):
         Start a linear system as if it had been held at this output: with no input, ``y`` begins there.
     params : dict, optional
         Values that replace a nonlinear system's own. `Diagram.replace`, sweeps and
-        `Simulation.set_parameter` reach each parameter by name, as in ``"car.params.m"``.
+        `Simulation.set_parameter` reach each parameter by name, as in ``"car.params.m"``. A name that
+        the system neither declares nor reads gives a warning.
 
     Examples
     --------
@@ -68,6 +69,10 @@ class Plant(Block):
             size, (outputs, inputs) = len(self._matrices[0]), self._matrices[3].shape
         else:
             self._params = {**copy.deepcopy(sys.params), **copied_params(params, "Plant")}
+            # A system that names none may still read some, by keys that it computes.
+            if self._params.keys() - sys.params.keys() and (known := _parameter_names(sys)):
+                for name in sorted(set(map(str, self._params)) - known):
+                    warn(_no_parameter(name, known))
             size, inputs = sys.nstates, sys.ninputs
             outputs = size if sys.noutputs is None and sys.outfcn is None else sys.noutputs
             if size is None and x0 is not None and not isinstance(x0, str):
@@ -134,12 +139,9 @@ class Plant(Block):
         }:
             given = copied_params(own.get("params", self._arguments.get("params")), "Plant")
             if isinstance(system, control.NonlinearIOSystem) and not isinstance(system, control.LTI):
-                known = sorted({*map(str, given), *_parameter_names(system)})
+                known = {*map(str, given), *_parameter_names(system)}
                 for name in params.keys() - known:
-                    raise ArgumentError(
-                        f"Plant: the system has no parameter {name!r}. {suggest(name, known)} "
-                        f"Declare any other in ct.nlsys(..., params=)."
-                    )
+                    raise ArgumentError(_no_parameter(name, known))
             own["params"] = given | params
         return super()._with(own)
 
@@ -223,6 +225,13 @@ class Plant(Block):
             output = with_params(system.outfcn, self._params)
         direct = not reads or feedthrough(system).any()
         return UserRule(dynamics, reads=reads), UserRule(output, reads=reads if direct else [system.ninputs])
+
+
+def _no_parameter(name: str, known: Iterable[str]) -> str:
+    return (
+        f"Plant: the system has no parameter {name!r}. {suggest(name, sorted(known))} "
+        f"Declare any other in ct.nlsys(..., params=)."
+    )
 
 
 def _parameter_names(system: Any) -> set[str]:

@@ -14,6 +14,14 @@ _TIME_WORDS = re.compile(
 _TIME_UNITS = re.compile(
     r"[mμun]?s(ecs?)?|(milli|micro|nano)?seconds?|millis|micros|min(ute)?s?|h(ou)?rs?|h|days?"
 )
+_SPELLINGS = {
+    "ns": r"(time)?ns(ecs?)?|nanoseconds?",
+    "us": r"(time)?[uμ]s(ecs?)?|micros(econds?)?",
+    "ms": r"(time)?ms(ecs?)?|millis(econds?)?",
+    "min": r"min(ute)?s?",
+    "h": r"h|h(ou)?rs?",
+    "d": r"d|days?",
+}
 # One of these alone names a time, where "s" may be a distance and "h" a height.
 _LONE_UNITS = re.compile(r"m?secs?|(milli|micro|nano)?seconds?|millis|micros")
 _TIME_ENDINGS = ("time", "zeit", "minutes", "hours")
@@ -67,6 +75,12 @@ def mentions_time(name: str) -> bool:
 
 def is_time_unit(cell: str) -> bool:
     return bool(_TIME_UNITS.fullmatch(folded(cell).strip("[]()")))
+
+
+def stated_unit(name: str) -> str | None:
+    """The unit other than seconds in a name such as ``time [ms]`` or ``TimeUS``, as `time_unit` spells it."""
+    words = _words(name) + re.findall(r"[^\W_]+", folded(name)[:200])
+    return next((unit for unit, form in _SPELLINGS.items() for w in words if re.fullmatch(form, w)), None)
 
 
 def says_date(name: str) -> bool:

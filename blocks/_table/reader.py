@@ -90,6 +90,11 @@ def series(
             f"{sheet.path}: {sheet.title(clock)} seems to count days, as a spreadsheet does. If so, give "
             f'time_unit="d" and time_origin="first". If not, give time_unit="s".'
         )
+    elif counted and (unit := axis.ignored_unit(sheet.name(clock))):
+        warn(
+            f"{sheet.path}: {sheet.title(clock)} names a unit, but its numbers are taken as they are. Give "
+            f'time_unit="{unit}" to convert them to seconds, or time_unit=1 to keep them.'
+        )
     for row in np.flatnonzero(times[1:] < times[:-1])[:1].tolist():
         raise sheet.mistake(
             row + 1,

@@ -118,7 +118,9 @@ class Sheet:
                 )
         doubt = " The file is not in UTF-8: give encoding=." if any(map(is_undecoded, self.names)) else ""
         raise FileError(
-            legible(f"{self.path} has no column {wanted!r}. {suggest(wanted, self.names)}{doubt}")
+            legible(
+                f"{self.path} has no column {wanted!r}. {suggest(wanted, filter(None, self.names))}{doubt}"
+            )
         )
 
     def cell(self, row: int, column: int) -> str:

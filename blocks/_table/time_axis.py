@@ -12,7 +12,7 @@ from ...runtime import checks
 from ...runtime.checks import Array
 from ...runtime.errors import ArgumentError, warn
 from .dates import ORDERS, SECOND, UnreadableDate, is_short_clock, nanoseconds, possible_orders, stamp_kind
-from .names import says_date
+from .names import says_date, stated_unit
 from .sheet import Sheet
 
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -68,6 +68,10 @@ class TimeAxis:
         """Whether times with no stated unit look like a spreadsheet's dates, which count days from 1900."""
         dated = says_date(name) or (re.search("date|stamp", name, re.IGNORECASE) and (counts % 1).any())
         return self._unit is None and bool(dated) and _YEAR_1970 < counts[0] <= counts[-1] < _YEAR_2100
+
+    def ignored_unit(self, name: str) -> str | None:
+        """The unit that a column's name states, if the user gave none and so it is not applied."""
+        return stated_unit(name) if self._unit is None else None
 
     def from_dates(self, sheet: Sheet, column: int) -> Array:
         """Seconds from the origin, which is the first row unless one was given."""

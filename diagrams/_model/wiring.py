@@ -82,12 +82,14 @@ class Wiring:
                 cure = f"Call it first, as in {given.__name__}(...)."
             elif callable(given):
                 cure = "Wrap a function in blocks.Function, blocks.Source or blocks.ODE."
+            elif isinstance(given, int | float | list | tuple) or hasattr(given, "dtype"):
+                cure = "Use blocks.Gain to multiply by it, or blocks.Constant for a signal of that value."
             else:
                 cure = (
                     "Give a block, a diagram or a python-control system. "
                     "A solver goes inside blocks.Flow or blocks.RecedingHorizon."
                 )
-            raise ArgumentError(f"cannot add {name!r}: a {type(given).__name__} is not a block. {cure}")
+            raise ArgumentError(f"cannot add {name!r}: this {type(given).__name__} is not a block. {cure}")
         if not hasattr(block, "_outputs"):
             raise ArgumentError(
                 f"cannot add {name!r}: {type(block).__name__}.__init__ must call super().__init__(...)."

@@ -165,3 +165,11 @@ def test_replace_works_on_a_users_kind_of_plant():
     d = sf.Diagram()
     d.chain(d.add("u", blocks.Step()), d.add("p", TransportDelay(1)))
     assert d.replace({"p.rate": 5}).simulate(1)["p"][-1] == pytest.approx(1 - np.exp(-5))
+
+
+def test_a_misspelt_parameter_is_warned_of(recwarn):
+    system = ct.nlsys(lambda t, x, u, p: u / p.get("m", 1), states=1, inputs=1, outputs=1)
+    blocks.Plant(system, params={"m": 2})
+    assert not recwarn
+    with pytest.warns(sf.SafeflowWarning, match="Did you mean 'm'"):
+        blocks.Plant(system, params={"M": 2})

@@ -62,7 +62,7 @@ def test_a_row_of_totals_is_refused(read, options):
     ["time_ms", "TimeUS", "t/s", "t_s", "Time Stamp", "elapsedTime", "Zeit in s", "GPS time", "millis"],
 )
 def test_a_name_that_says_time_beats_a_counter(read, name):
-    assert read(f"n,{name},y\n1,0,5\n2,0.5,6\n3,2,7\n", columns="y")[0] == [0, 0.5, 2]
+    assert read(f"n,{name},y\n1,0,5\n2,0.5,6\n3,2,7\n", columns="y", time_unit=1)[0] == [0, 0.5, 2]
 
 
 @pytest.mark.parametrize(
@@ -194,3 +194,15 @@ def test_a_reading_that_may_surprise_draws_a_warning(read, content, message):
 def test_doubt_about_the_time_is_an_error(read, content, options, message):
     with pytest.raises(sf.SafeflowError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize(("name", "unit"), [("time [ms]", "ms"), ("TimeUS", "us"), ("t (min)", "min")])
+def test_a_unit_in_the_header_is_warned_of(name, unit, tmp_path, recwarn):
+    path = tmp_path / "log.csv"
+    path.write_text(f",{name},y\n0,0,1\n1,20,2\n")
+    blocks.Table.from_csv(path, time_unit=1)
+    assert not recwarn
+    with pytest.warns(sf.SafeflowWarning, match=f'time_unit="{unit}"'):
+        blocks.Table.from_csv(path)
+    with pytest.raises(sf.FileError, match=r"Choose from: \w"):
+        blocks.Table.from_csv(path, columns="z")

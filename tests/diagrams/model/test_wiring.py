@@ -181,7 +181,7 @@ def test_a_failed_chain_adds_no_wire():
         ("", blocks.Gain(1), "cannot be the name"),
         ("new", blocks.Gain, "Call it first"),
         ("new", np.sin, "blocks.Function"),
-        ("new", 2.0, "is not a block"),
+        ("new", 2.0, "is not a block. Use blocks.Gain"),
         ("new", ct.tf([1, 0], [1]), "cannot add 'new'.*improper"),
     ],
 )
