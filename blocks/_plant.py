@@ -196,7 +196,14 @@ class Plant(Block):
         start = Linear({"u": self._steady_gain()}) if self._steady and self._size and self._inputs else None
         if self._clock:
             return Equations(outputs, z0=self._x0, clock=self._clock, update=dynamics, start=start)
-        return Equations(outputs, x0=self._x0, derivative=dynamics, start=start, state_scales=self._gains)
+        return Equations(
+            outputs,
+            x0=self._x0,
+            derivative=dynamics,
+            start=start,
+            state_scales=self._gains,
+            unknown_units=not self._matrices,
+        )
 
     def _rules(self) -> tuple[AnyRule, AnyRule]:
         """The rules of the dynamics and of the output."""

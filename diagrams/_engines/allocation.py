@@ -77,7 +77,16 @@ def allocate(plan: Plan, linear: LTISubsystem, columns: list[int], settings: Set
         memory[: plan.watched.stop],
         memory[plan.breakpoints],
         np.zeros(count),
+        _peaks(plan),
     )
+
+
+def _peaks(plan: Plan) -> np.ndarray:
+    peaks = np.full(plan.layout.states, np.inf)
+    for path, equations in plan.equations.items():
+        if equations.unknown_units:
+            peaks[plan.layout.owned[path, ".x"]] = 0.0
+    return peaks
 
 
 def _stepper(plan: Plan, method: str, atol: float) -> Stepper:

@@ -32,6 +32,8 @@ def transfer_state(old: Driver, new: Driver) -> None:
     r.step_size, r.window, r.time_residual = was.step_size, was.window, was.time_residual
     if r.atol_scale < 1.0 and was.mode in (R.ADAPTIVE, R.STIFF):
         set_atol_scale(target, float(was.atol_scale))
+    if target.peaks.size == source.peaks.size:
+        target.peaks[:] = np.where(np.isinf(source.peaks + target.peaks), target.peaks, source.peaks)
     _carry_states(old, new)
     _transfer_guards(old, new)
     _transfer_rows(old, new)

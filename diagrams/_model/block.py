@@ -203,6 +203,7 @@ class Block(Recipe):
         )
         if derivative:
             equations.x0, equations.derivative = self._x0, UserRule(derivative, reads=reads)
+            equations.unknown_units = True
         else:
             equations.z0, equations.update = self._x0, UserRule(update, reads=reads) if update else None
         return equations

@@ -190,6 +190,8 @@ class Equations:
         The initial continuous and discrete states.
     state_scales
         How much the outputs magnify each continuous state. Its absolute tolerance is that much finer.
+    unknown_units
+        Whether a user's function gives the derivative, so that any state may be tiny and still matter.
     hidden
         The widths of internal signals, which are not recorded.
     left
@@ -249,6 +251,7 @@ class Equations:
     close: Callable[[], None] | None = None
     left: Mapping[str, str] = field(default_factory=dict)
     state_scales: Array | None = None
+    unknown_units: bool = False
     sliding: Sequence[Slide] = ()
     set_rtol: Callable[[float], None] | None = None
     span_warning: Callable[[float, float], str | None] | None = None

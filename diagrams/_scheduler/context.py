@@ -84,3 +84,4 @@ class Context(NamedTuple):
     finite: Array  # all that must stay finite
     breakpoints: Numbers  # the next breakpoint of each block that has any
     kept: Array  # the continuous states at the end of the window
+    peaks: Array  # the largest magnitude so far of each state in unknown units, and infinity for the others

@@ -1,7 +1,9 @@
-"""The absolute tolerance of a model whose states are all tiny.
+"""The absolute tolerance of a model with tiny states.
 
 In nanometres or nanocoulombs, ``atol`` is as large as the signal. So a run starts with its absolute
 tolerances multiplied by `Registers.atol_scale`, which rises to 1 as the largest state so far grows.
+Any state of a user's function may matter however small it is, so the scale also waits for each of those.
+It does not wait for linear blocks, since the far states of a chain of lags stay tiny for long.
 """
 
 from ...numerics.vectors import error_norm
@@ -12,6 +14,9 @@ SMALLEST_ATOL_SCALE = 1e-9
 
 _ORDINARY = 1e-3
 """Once a state is this large, ``atol`` applies unscaled."""
+
+_SMALLEST_PEAK = 1e-8
+"""Beside larger states, a smaller one counts as this large, since it may be nothing but rounding."""
 
 
 def set_atol_scale(run: Context, scale: float) -> None:
@@ -31,6 +36,9 @@ def update_atol_scale(run: Context) -> None:
     """Loosen the tolerances as the states grow, tenfold at a time, since each change restarts the method."""
     r, x = run.registers, run.stepper.end
     largest = error_norm(x, x, x, 0.0, run.stepper.atol) * r.atol_scale * r.atol
+    for i in range(x.size):
+        run.peaks[i] = max(run.peaks[i], abs(x[i]))
+        largest = min(largest, max(run.peaks[i], _SMALLEST_PEAK))
     wanted = atol_scale_for(r, largest)
     if wanted == 1.0 or wanted > 10 * r.atol_scale:
         set_atol_scale(run, wanted)

@@ -48,3 +48,25 @@ def response(middle, seed, rescaled):
 def test_units_up_to_1e8_times_larger_or_smaller_give_the_same_answer(middle, parity):
     seed = 2 * list(MIDDLES).index(middle) + parity
     assert_allclose(response(middle, seed, True), response(middle, seed, False), atol=2e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", ["ODE", "nonlinear plant"])
+def test_each_state_of_a_users_model_may_have_its_own_unit(kind, seed):
+    """A fast oscillator in tiny units, at rest until t = 1, lies beside a slow lag in large ones."""
+    rng = np.random.default_rng(seed)
+    units, w = 10 ** rng.uniform([0, -8, -8], [8, -6, -6]), rng.uniform(10, 30)
+
+    def f(t, x, u, params=None):
+        slow, position, speed = x / units
+        return units * np.array([-0.1 * slow, w * speed, w * (u[0] - position)])
+
+    x0 = units * [1, 0, 0]
+    if kind == "ODE":
+        plant = blocks.ODE(f, x0)
+    else:
+        plant = blocks.Plant(ct.nlsys(f, None, states=3, inputs=1, outputs=3), x0=x0)
+    t = np.linspace(1, 4, 31)
+    result = wired("ref plant", ref=blocks.Step(1.0), plant=plant).simulate(4, t_eval=t, engine="python")
+    expected = np.column_stack([np.exp(-0.1 * t), 1 - np.cos(w * (t - 1)), np.sin(w * (t - 1))])
+    assert_allclose(result["plant"] / units, expected, atol=2e-5)
