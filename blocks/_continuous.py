@@ -108,6 +108,7 @@ class Integrator(Block):
         n = widths["y"]
         start, restart, low, high = spread(n, *self._p)
         equations = Equations([Output("y", Linear(state=1.0))], x0=start, derivative=Linear({"u": 1.0}))
+        equations.unknown_units = True
         if np.isfinite([low, high]).any():
             within, reads = Rule(_within, p=(low, high)), ["u", "pinned"]
             pinned = Output("pinned", Rule(_pinned, ["u"], (low, high)), "instants")

@@ -191,7 +191,7 @@ class Equations:
     state_scales
         How much the outputs magnify each continuous state. Its absolute tolerance is that much finer.
     unknown_units
-        Whether a user's function gives the derivative, so that any state may be tiny and still matter.
+        Whether the states are in units that the user chose, so that any may be tiny and still matter.
     hidden
         The widths of internal signals, which are not recorded.
     left

@@ -2,8 +2,8 @@
 
 In nanometres or nanocoulombs, ``atol`` is as large as the signal. So a run starts with its absolute
 tolerances multiplied by `Registers.atol_scale`, which rises to 1 as the largest state so far grows.
-Any state of a user's function may matter however small it is, so the scale also waits for each of those.
-It does not wait for linear blocks, since the far states of a chain of lags stay tiny for long.
+A state of a user's function or of an integrator may matter however small it is, so the scale also waits for
+each of those. It does not wait for linear plants, since the far states of a chain of lags stay tiny for long.
 """
 
 from ...numerics.vectors import error_norm

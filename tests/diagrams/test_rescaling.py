@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import safeflow as sf
 from safeflow import blocks
 from wiring import wired
 
@@ -70,3 +71,12 @@ def test_each_state_of_a_users_model_may_have_its_own_unit(kind, seed):
     result = wired("ref plant", ref=blocks.Step(1.0), plant=plant).simulate(4, t_eval=t, engine="python")
     expected = np.column_stack([np.exp(-0.1 * t), 1 - np.cos(w * (t - 1)), np.sin(w * (t - 1))])
     assert_allclose(result["plant"] / units, expected, atol=2e-5)
+
+
+def test_tiny_integrators_are_resolved_beside_a_large_state():
+    d = sf.Diagram()
+    d.add("large", blocks.ODE(lambda t, x, u: -0.01 * x, 1e6, 0))
+    spring = d.add("spring", blocks.Function(lambda u: -100 * u))
+    d.chain(spring, d.add("v", blocks.Integrator()), d.add("x", blocks.Integrator(1e-9)), spring)
+    result = d.simulate(5, dt=0.1)
+    np.testing.assert_allclose(result["x"] / 1e-9, np.cos(10 * result.t), atol=2e-5)
