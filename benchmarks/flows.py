@@ -164,5 +164,5 @@ def polyhedral() -> None:
         "SciPy + DAQP": partial(by_scipy, by_daqp),
     }
     rivals = {name: partial(checked, name, job) for name, job in jobs.items()}
-    compare(rivals, data["safe"][0]["x"], 1e-5, [("safeflow", 100, "SciPy + OSQP")])
+    compare(rivals, data["safe"][0]["x"], 1e-5, [("safeflow", 5, "SciPy + DAQP")])
     print("  worst violation:", ", ".join(f"{name} {(x @ G.T - c_g).max():.1e}" for name, x in paths.items()))

@@ -251,6 +251,8 @@ class Stages:
         self, kind: Hashable, stage: int, of: Region, quantity: Array, soft: bool = False, past: bool = False
     ) -> None:
         """Keep a quantity in a set. If it is `past`, skip the rows that the plan can no longer change."""
+        if of.is_box and not any(elements.size for elements in of.bounded):
+            return
         n = len(self.labels)
 
         def over_plan(rows: Rows) -> Array:
