@@ -21,6 +21,11 @@ class ADMMSession(IterativeSession):
     carries = True
     _model: Any = None
 
+    def __init__(self, solver: Any, size: int) -> None:
+        import osqp  # noqa: F401  (now, so that the import does not count in the first solve's time)
+
+        super().__init__(solver, size)
+
     def restart(self, state: Array) -> Array:
         geometry, region, n = self.geometry, self.geometry.region, self.size
         # A few iterations cannot tell an empty set, and OSQP would go on with its old sides.

@@ -50,6 +50,9 @@ def allocate(plan: Plan, linear: LTISubsystem, columns: list[int], settings: Set
     r.has_zero_crossings = bool(plan.delays) or any(plan.varies(watched.call) for watched in plan.guards)
 
     clocks = [_clock_from(t, *clock) for clock in plan.clocks]
+    guards = _guards(plan, memory)
+    r.clock_count, r.guard_count, r.has_delays = len(clocks), guards.sides.size, bool(plan.delays)
+    r.has_growing_buffers = not r.has_grid or r.guard_count > 0 or r.has_delays
     r.next_tick = min((clock[TIME] for clock in clocks), default=np.inf)
     gates = np.zeros(len(plan.clocks) + len(plan.guards), np.int64)
     held = [plan.varying.isdisjoint(delay.source) for delay in plan.delays]
@@ -70,7 +73,7 @@ def allocate(plan: Plan, linear: LTISubsystem, columns: list[int], settings: Set
             np.full(cached, np.nan),
             np.zeros((cached, size, reads)),
         ),
-        _guards(plan, memory),
+        guards,
         Recorder(_indices(columns), np.full(1, np.inf), np.zeros((1, len(columns)))),
         clocks,
         memory[plan.derivative_slots],

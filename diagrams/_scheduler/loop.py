@@ -41,7 +41,7 @@ def advance(arrays: Context) -> int:
     r = run.registers
     while r.budget > 0:
         r.budget -= 1
-        status = R.FULL if _needs_room(run) else R.RUNNING
+        status = R.FULL if r.has_growing_buffers and _needs_room(run) else R.RUNNING
         if r.phase <= R.LEFT_LIMIT and status == R.RUNNING:
             status = _enter_instant(run)
         if r.phase == R.EVENT_ITERATION and status == R.RUNNING:
@@ -61,9 +61,9 @@ def _needs_room(run: Context) -> bool:
     r, g = run.registers, run.guards
     if not r.has_grid and r.rows + ROOM > len(run.recorder.times):
         return True
-    if r.events + 2 * g.sides.size > len(g.log_times):
+    if r.events + 2 * r.guard_count > len(g.log_times):
         return True
-    return len(run.history.lags) > 0 and is_full(run.history, r.now)
+    return r.has_delays and is_full(run.history, r.now)
 
 
 @inlined
@@ -71,7 +71,7 @@ def _enter_instant(run: Context) -> int:
     """Phase 1: open the gates of the clocks that tick, and take the left limit if anything needs it."""
     r, m, clocks = run.registers, run.interpreter, run.clocks
     gates, latest, ticking = m.gates, just_after(r.now), 0
-    for c in range(len(clocks)):
+    for c in range(r.clock_count):
         gates[c] = due = 1 if clocks[c][TIME] <= latest else 0
         ticking += due
     r.ticking, r.rounds = ticking, 0
@@ -89,7 +89,7 @@ def _enter_instant(run: Context) -> int:
 def _iterate_events(run: Context) -> int:
     """Phase 2, one round: evaluate all outputs, and apply the resets of guards that have jumped."""
     r, m, g = run.registers, run.interpreter, run.guards
-    t, clock_count, guard_count = r.now, len(run.clocks), g.sides.size
+    t, clock_count, guard_count = r.now, r.clock_count, r.guard_count
     program = R.ALL_TICK if r.ticking == clock_count else R.SOME_TICK if r.ticking else R.NO_TICK
     evaluate(m, run.history, program, t)
     if not all_finite(run.finite):
@@ -126,7 +126,7 @@ def _leave_instant(run: Context) -> int:
     if r.has_variable_breakpoints or r.next_breakpoint <= latest:
         r.next_breakpoint = _next_breakpoint(run.interpreter, run.breakpoints, t)
     stop = r.next_breakpoint
-    if len(run.history.lags):
+    if r.has_delays:
         g = run.guards
         add_discontinuity(run.history, t, r.discontinuity_order, g.previous, g.watched[0], r.rtol, r.atol)
         stop = min(stop, next_discontinuity(run.history))
@@ -148,9 +148,9 @@ def _leave_instant(run: Context) -> int:
 def _update_clocked_states(run: Context) -> None:
     """Run the updates of the blocks that tick, and move their clocks on to the next tick."""
     r, m, clocks = run.registers, run.interpreter, run.clocks
-    execute(m, R.ALL_UPDATE if r.ticking == len(clocks) else R.SOME_UPDATE, r.now)
+    execute(m, R.ALL_UPDATE if r.ticking == r.clock_count else R.SOME_UPDATE, r.now)
     soonest = np.inf
-    for c in range(len(clocks)):
+    for c in range(r.clock_count):
         clock = clocks[c]
         if m.gates[c]:
             clock[NUMBER] += 1.0
@@ -234,7 +234,7 @@ def _take_left_limit(run: Context, t: float) -> int:
                     r.failing_guard = i
                     return status
                 fire(g, m.gates, r, i, t)
-        _reset(m, len(run.clocks), t)
+        _reset(m, r.clock_count, t)
         r.rounds = 0
     return R.RUNNING
 

@@ -77,6 +77,10 @@ class Registers:
     rtol: float = 0.0  # the tolerances of one step, which are tighter than the user's
     atol: float = 0.0
     exact_norm: float = 0.0  # the norm of the matrix A of the states that are advanced exactly
+    clock_count: int = 0
+    guard_count: int = 0  # of the guards' elements
+    has_delays: bool = False
+    has_growing_buffers: bool = False  # rows, events or the past of delays may need more room
     has_grid: bool = False  # the user gave the output times
     needs_left_limit: bool = False  # something reads or records the signals just before each instant
     has_variable_breakpoints: bool = False  # they depend on signals, so ask for them at every instant
