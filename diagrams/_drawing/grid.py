@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ...runtime.errors import LimitError
 from .graph import Node
 from .picture import Bounds
-from .symbols import Pin, Symbol
+from .symbols import BlockSymbol, Pin
 
 Signal = tuple[Node, str]
 
@@ -55,7 +55,7 @@ Channel = dict[Signal, list[Contact]]
 class Grid:
     """The items of each column, and the contacts of each signal in each channel."""
 
-    def __init__(self, symbols: Mapping[Node, Symbol], max_lanes: float) -> None:
+    def __init__(self, symbols: Mapping[Node, BlockSymbol], max_lanes: float) -> None:
         count = max((node.column for node in symbols), default=0) + 1
         self.columns: list[list[Item]] = [[] for _ in range(count)]
         self.channels: list[Channel] = [{} for _ in range(count + 1)]

@@ -10,7 +10,7 @@ from .grid import Grid
 from .layering import assign_columns
 from .picture import Picture
 from .placement import assign_rows
-from .symbols import Pin, Symbol, frame, symbol
+from .symbols import BlockSymbol, Pin, frame, symbol
 from .wrapping import wrap
 
 _LANES_PER_BLOCK = 60
@@ -43,7 +43,7 @@ def _arrange(nodes: list[Node], prefix: str, max_lanes: float) -> tuple[Picture,
     return picture, {key: Pin(*move((pin.x, pin.y)), pin.side) for key, pin in pins.items()}
 
 
-def _expanded(node: Node, prefix: str, max_lanes: float) -> Symbol:
+def _expanded(node: Node, prefix: str, max_lanes: float) -> BlockSymbol:
     assert node.inner is not None
     for port in node.inner:
         if port.role == "input":

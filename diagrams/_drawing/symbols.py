@@ -27,7 +27,7 @@ class Pin(NamedTuple):
 
 
 @dataclass
-class Symbol:
+class BlockSymbol:
     """`pins` has a key for each inlet and each outlet."""
 
     picture: Picture = field(default_factory=Picture)
@@ -51,7 +51,7 @@ class Symbol:
             self.write(x, top - 8 - 11 * row, line, NAME, side)
 
 
-def symbol(node: Node) -> Symbol:
+def symbol(node: Node) -> BlockSymbol:
     """The symbol of anything but an expanded subsystem."""
     if node.role != "block":
         return _terminal(node)
@@ -71,7 +71,7 @@ def _picked(inlet: Inlet) -> str:
     return shortened(source.label(signal))
 
 
-def _plug(made: Symbol, inlet: Inlet, x: float, y: float, side: int) -> None:
+def _plug(made: BlockSymbol, inlet: Inlet, x: float, y: float, side: int) -> None:
     made.enter(inlet, x, y, side)
     made.write(x + side * (_ARROW + 2), y - 6.5, _picked(inlet), SMALL, side, faint=True)
 
@@ -95,8 +95,8 @@ def _port_names(node: Node) -> tuple[list[str], list[str]]:
     return [""] if entering == ["u"] else entering, [""] if leaving == ["y"] else leaving
 
 
-def _box(node: Node) -> Symbol:
-    made, face, out = Symbol(), node.caption, -1 if node.flipped else 1
+def _box(node: Node) -> BlockSymbol:
+    made, face, out = BlockSymbol(), node.caption, -1 if node.flipped else 1
     lines = [
         (part, SMALL if number or face.icon or face.fraction else TEXT)
         for number, line in enumerate(face.lines)
@@ -139,8 +139,8 @@ def _box(node: Node) -> Symbol:
     return made
 
 
-def _triangle(node: Node) -> Symbol:
-    made, out, text = Symbol(), -1 if node.flipped else 1, node.caption.lines[0]
+def _triangle(node: Node) -> BlockSymbol:
+    made, out, text = BlockSymbol(), -1 if node.flipped else 1, node.caption.lines[0]
     wide = text_width(text, NAME)
     x, y = max(17.0, 0.8 * wide + 5), 16.0
     made.picture.add("block", (-out * x, -y), (out * x, 0), (-out * x, y))
@@ -181,8 +181,8 @@ def _directions(inlets: Sequence[Inlet]) -> dict[Inlet, int]:
     return directions
 
 
-def _junction(node: Node) -> Symbol:
-    made, out = Symbol(), -1 if node.flipped else 1
+def _junction(node: Node) -> BlockSymbol:
+    made, out = BlockSymbol(), -1 if node.flipped else 1
     directions = (_directions_on_the_way_back if node.flipped else _directions)(node.inlets)
     made.picture.add_round("circle", 0, 0, _RADIUS)
     made.pins[node.outlets[0]] = Pin(out * _RADIUS, 0, out)
@@ -206,9 +206,9 @@ def _junction(node: Node) -> Symbol:
     return made
 
 
-def _terminal(node: Node) -> Symbol:
+def _terminal(node: Node) -> BlockSymbol:
     """An exported port: a socket under its name. Several wires into one port meet at a bar."""
-    made, rows = Symbol(), _rows(len(node.inlets))
+    made, rows = BlockSymbol(), _rows(len(node.inlets))
     if node.role == "end":
         made.enter(node.inlets[0], 0, 0, -1)
         made.write(4, -1, shortened(node.name), NAME, 1)
@@ -227,9 +227,9 @@ def _terminal(node: Node) -> Symbol:
     return made
 
 
-def frame(node: Node, inside: Picture, pins: Mapping[Inlet | str, Pin]) -> Symbol:
+def frame(node: Node, inside: Picture, pins: Mapping[Inlet | str, Pin]) -> BlockSymbol:
     """An expanded subsystem: a frame round its picture. `pins` are those of its exported ports."""
-    made, (left, top, right, bottom) = Symbol(), inside.bounds()
+    made, (left, top, right, bottom) = BlockSymbol(), inside.bounds()
     dx, half_width = -(left + right) / 2, (right - left) / 2 + 10
     made.picture.add_rectangle("frame", Bounds(-half_width, top - 10, half_width, bottom + 10))
     made.picture.paste(inside, dx, 0)

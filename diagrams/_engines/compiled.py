@@ -96,7 +96,7 @@ class Compiler:
         self._plan = programs.plan
         self._bound = {id(call.rule): (call, _bound(call)) for call in _rule_calls(programs)}
         self._users = [call for call, _ in self._bound.values() if isinstance(call.rule, UserRule)]
-        self._snapshots: dict[Call, jit.Snapshot] = {}
+        self._snapshots: dict[Call, jit.ReferenceSnapshot] = {}
 
     def kernels(self) -> set[jit.Kernel]:
         """All that the plan needs, the scheduler included."""

@@ -89,9 +89,9 @@ def _unbound(function: Any) -> tuple[Any, dict[str, Any]]:
     return function.__func__, {name: getattr(owner, name) for name in names if hasattr(owner, name)}
 
 
-def snapshot_of(rule: UserRule) -> jit.Snapshot:
+def snapshot_of(rule: UserRule) -> jit.ReferenceSnapshot:
     """While this is current, `kernel_of` would give the same again."""
-    return jit.Snapshot(_unbound(rule.function)[0], lambda: _unbound(rule.function)[1].values())
+    return jit.ReferenceSnapshot(_unbound(rule.function)[0], lambda: _unbound(rule.function)[1].values())
 
 
 def _users_kernel(source: Callable[..., int]) -> jit.Kernel:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...numerics.instants import ROUNDING
 from ...numerics.ode.chebyshev import TERMS, fill_basis
-from .._planning.plan import Lookup
+from .._planning.plan import DelayLookup
 from .._scheduler import registers as R
 from .._scheduler.delays import LENGTH, ORDERS, START
 from .diagnostics import Host
@@ -61,7 +61,7 @@ class VariableDelays:
             del self._starts[:size]
             self._first += size
 
-    def _source_time(self, lookup: Lookup, t: float) -> float:
+    def _source_time(self, lookup: DelayLookup, t: float) -> float:
         """t - lag. As a side effect, steps are kept short enough to find that time stored."""
         self._catch_up()
         run = self._host.arrays
@@ -75,23 +75,23 @@ class VariableDelays:
         r.max_delay_step = max(min(self._lags.values()) / 2, shortest, 64 * ROUNDING * abs(t))
         return t - lag
 
-    def _choose_piece(self, lookup: Lookup, t: float) -> None:
+    def _choose_piece(self, lookup: DelayLookup, t: float) -> None:
         then, jumps = self._source_time(lookup, t), self._jumps[lookup.number]
         self._memory[lookup.piece.writes] = jumps[bisect.bisect_right(jumps, then + ROUNDING * abs(t)) - 1]
 
-    def _piece(self, lookup: Lookup) -> tuple[float, float]:
+    def _piece(self, lookup: DelayLookup) -> tuple[float, float]:
         start, jumps = float(self._memory[lookup.piece.writes[0]]), self._jumps[lookup.number]
         following = bisect.bisect_right(jumps, start)
         return start, jumps[following] if following < len(jumps) else _FAR
 
-    def _bounds(self, lookup: Lookup, t: float) -> None:
+    def _bounds(self, lookup: DelayLookup, t: float) -> None:
         then, (start, end) = self._source_time(lookup, t), self._piece(lookup)
         self._memory[lookup.bounds.writes] = (
             -1.0 if start == -_FAR else start - (then + ROUNDING * abs(t)),
             -1.0 if end == _FAR else then - end,
         )
 
-    def _output(self, lookup: Lookup, t: float) -> None:
+    def _output(self, lookup: DelayLookup, t: float) -> None:
         then, (start, end) = self._source_time(lookup, t), self._piece(lookup)
         if start == -_FAR or then != then:
             self._memory[lookup.output.writes] = lookup.initial if then == then else np.nan

@@ -36,7 +36,7 @@ class Delayed(NamedTuple):
     varies: bool
 
 
-class Lookup(NamedTuple):
+class DelayLookup(NamedTuple):
     """The calls of the variable delay with this `number`. `VariableDelays` says what they do."""
 
     number: int
@@ -95,7 +95,7 @@ class Plan:
         self.starts: list[Call] = []
         self.projections: list[Call] = []
         self.delays: list[Delayed] = []
-        self.lookups: list[Lookup] = []
+        self.lookups: list[DelayLookup] = []
         self._initial: list[tuple[Call, Any]] = []
         self._between: list[Call] = []
         for path, equations in self.equations.items():
@@ -178,7 +178,7 @@ class Plan:
         ]
         self.outputs += calls
         self._between += calls[1:]
-        self.lookups.append(Lookup(len(self.delays), delay.initial, *calls))
+        self.lookups.append(DelayLookup(len(self.delays), delay.initial, *calls))
 
     def _add_sliding(self) -> None:
         self.sliding: SlidingMode | None = None

@@ -24,7 +24,7 @@ MakeCall = Callable[[str, str, AnyRule, list[int]], Call]
 LEAVES_BELOW, LEAVES_ABOVE, OFF_SURFACE, INTERACTS, EXITS = range(5)
 
 
-class Switch(NamedTuple):
+class SlidingSwitch(NamedTuple):
     """One element of a block's mode, with its values `below` and `above` the surface with this `number`."""
 
     path: str
@@ -40,8 +40,8 @@ class SlidingMode:
     """What `Filippov` needs to run `call`. The lists of integers are places in the memory."""
 
     call: Call
-    leaders: list[Switch]  # one for each surface
-    switches: list[Switch]  # also those of other blocks that switch on the same surfaces
+    leaders: list[SlidingSwitch]  # one for each surface
+    switches: list[SlidingSwitch]  # also those of other blocks that switch on the same surfaces
     signals: list[Call]  # each writes the distance from one surface
     members: list[Call]
     results: list[int]  # the modes, and all that the members write
@@ -156,7 +156,7 @@ class SlidingPlanner:
         sharp = bool(surfaces) and all(np.all(surface.sharp) for surface in surfaces)
         return not call.x and not equations.fork and (sharp or set(call.u).isdisjoint(call.writes))
 
-    def _switches(self, between: list[Call]) -> tuple[list[Switch], list[Switch], list[Call]]:
+    def _switches(self, between: list[Call]) -> tuple[list[SlidingSwitch], list[SlidingSwitch], list[Call]]:
         """The switch that leads on each surface, all the switches on them, and the surfaces' signals.
 
         Two switches are on one surface if their signals are multiples of one linear form.
@@ -177,7 +177,7 @@ class SlidingPlanner:
         forms, offsets = whole.matrix[:, ~constant], whole.matrix[:, constant].sum(axis=1)
 
         wanted = {(path, s.mode, s.element): s for path, e in self._equations.items() for s in e.sliding}
-        leaders, signals, switches = list[Switch](), list[Call](), dict[int, Switch]()
+        leaders, signals, switches = list[SlidingSwitch](), list[Call](), dict[int, SlidingSwitch]()
         for first, (path, surface, element, row) in enumerate(found):
             slide = wanted.get((path, surface.mode, element))
             if slide is None or first in switches or not forms[first].any():
@@ -192,7 +192,9 @@ class SlidingPlanner:
                 if abs(value - level) <= 1e-14 * (abs(offsets[other]) + abs(level)):
                     sides = (twin.sides or (level, level + 1.0))[:: 1 if ratios[other] > 0 else -1]
                     slot = layout.owned[owner, twin.mode][at]
-                    switches[other] = Switch(owner, Slide(twin.mode, at, level), slot, len(leaders), *sides)
+                    switches[other] = SlidingSwitch(
+                        owner, Slide(twin.mode, at, level), slot, len(leaders), *sides
+                    )
             leaders.append(switches[first])
             reads = [*row.u, layout.one]
             signals.append(replace(row, u=reads, matrix=np.append(row.matrix, [[-slide.level]], axis=1)))

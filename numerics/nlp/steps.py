@@ -22,7 +22,7 @@ _MEMORY = 10
 _MOST_CORRECTIONS = 20
 
 
-class Step(NamedTuple):
+class TrialStep(NamedTuple):
     """A trial step to `point`. It is `negligible` if rounding would hide the decrease that it predicts."""
 
     point: Point
@@ -38,7 +38,7 @@ class Iterate:
     """A point on the way to a solution, and the `step` from the `previous` one that led to it."""
 
     def __init__(
-        self, program: Program, point: Point, previous: "Iterate | None" = None, step: Step | None = None
+        self, program: Program, point: Point, previous: "Iterate | None" = None, step: TrialStep | None = None
     ) -> None:
         self.program, self.point = program, point
         self.penalty = step.penalty if step else 0.0
@@ -48,7 +48,7 @@ class Iterate:
             self._past = previous.point.x, previous.derivatives, step.multipliers
             self._earlier_pairs = previous._pairs[1 - _MEMORY :]
 
-    def after(self, step: Step) -> "Iterate":
+    def after(self, step: TrialStep) -> "Iterate":
         """The next iterate."""
         return Iterate(self.program, step.point, self, step)
 
@@ -95,7 +95,7 @@ class Iterate:
         program, x = self.program, self.point.x
         return fraction * (program.lower - x), fraction * (program.upper - x), -fraction * self.point.rows
 
-    def attempt(self, B: Array, fraction: float, *, safe: bool) -> Step | None:
+    def attempt(self, B: Array, fraction: float, *, safe: bool) -> TrialStep | None:
         """Try the step of `subproblem` with these `sides`. None if the linearised constraints conflict.
 
         A `safe` step is accepted only if every row that holds still does, and every other has come nearer.
@@ -127,7 +127,7 @@ class Iterate:
                 trial = other if other and stabilise else trial
             accepted = trial.cost + penalty * trial.excess.sum() <= required and trial.defined
             if accepted and (trial.excess <= ceiling).all():
-                return Step(trial, multipliers, penalty, predicted, True, bool(negligible), stabilise)
+                return TrialStep(trial, multipliers, penalty, predicted, True, bool(negligible), stabilise)
             before, worst = worst, (trial.excess - ceiling if safe else trial.excess).max(initial=0.0)
             if not 0 < worst < 0.5 * before or not trial.defined:
                 break
@@ -138,7 +138,7 @@ class Iterate:
             if found is None:
                 break
             d = found[0]
-        return Step(trial, multipliers, penalty, predicted, False, bool(negligible), stabilise)
+        return TrialStep(trial, multipliers, penalty, predicted, False, bool(negligible), stabilise)
 
     def is_nearly_stationary(self) -> bool:
         """Whether a point from which no step succeeds is a solution, up to the noise in its derivatives."""

@@ -13,7 +13,7 @@ from .._standard_form import NonlinearConstraint, Region, Rows
 
 
 @dataclass(frozen=True)
-class _Linear:
+class _LinearRows:
     """``A q - c - E p`` for a stage's quantity q."""
 
     A: Array
@@ -68,7 +68,7 @@ class Group:
 
     quantity: str
     stages: range | None
-    rows: _Linear | _Curved
+    rows: _LinearRows | _Curved
     equal: bool = False
     soft: bool = False
 
@@ -94,7 +94,9 @@ def groups_of(
         c = np.concatenate([rows.c for rows in parts])
         E = np.vstack([np.zeros((r.c.size, signals)) if r.E is None else matrices.dense(r.E) for r in parts])
         kept = c < np.inf
-        return Group(quantity, stages, _Linear(A[kept], c[kept], E[kept] if E.any() else None), equal, soft)
+        return Group(
+            quantity, stages, _LinearRows(A[kept], c[kept], E[kept] if E.any() else None), equal, soft
+        )
 
     same, bounds = of.equalities, [] if quantity == "input" else [of.bound_rows]
     both_sides = [same, Rows(-same.A, -same.c, None if same.E is None else -same.E)] if soft else []

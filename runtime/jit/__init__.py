@@ -3,13 +3,13 @@
 from .compiler import allocation_free, compiled_as, inlined, intrinsic, machine_code, out_of_line
 from .fingerprints import NotCompilable, fingerprint, reach
 from .kernel import Kernel, Policy, announced, charged_seconds, check_stored, pays, policy, policy_for
-from .snapshot import Snapshot
+from .snapshot import ReferenceSnapshot
 
 __all__ = [
     "Kernel",
     "NotCompilable",
     "Policy",
-    "Snapshot",
+    "ReferenceSnapshot",
     "allocation_free",
     "announced",
     "charged_seconds",

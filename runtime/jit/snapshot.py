@@ -17,7 +17,7 @@ def _arrays_in(values: Iterable[Any]) -> Iterator[np.ndarray]:
             yield from _arrays_in(value)
 
 
-class Snapshot:
+class ReferenceSnapshot:
     """The objects that `function` can read at this moment, and those that ``others()`` gives."""
 
     def __init__(self, function: Any, others: Callable[[], Iterable[Any]]) -> None:

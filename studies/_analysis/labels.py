@@ -7,7 +7,7 @@ aliases. It searches its lists of labels with ``==`` and its dicts of labels by 
 from typing import Any, Self
 
 
-class Label(str):
+class AliasedLabel(str):
     """A label that also equals its `alias`. In a plain dict or set, it is found only by the label itself."""
 
     alias: str
@@ -44,12 +44,12 @@ class _Positions(dict[str, int]):
 
 def with_aliases(labels: list[str], aliases: list[str]) -> list[str]:
     """Each label with its alias, unless that is itself one of the labels."""
-    return [a if b in labels else Label(a, b) for a, b in zip(labels, aliases, strict=True)]
+    return [a if b in labels else AliasedLabel(a, b) for a, b in zip(labels, aliases, strict=True)]
 
 
 def find_by_alias(system: Any) -> Any:
     """Let the ``find_`` methods and the indices of a python-control system take aliases. Returns it."""
     for name in ("input_index", "output_index", "state_index"):
-        if any(isinstance(label, Label) for label in getattr(system, name)):
+        if any(isinstance(label, AliasedLabel) for label in getattr(system, name)):
             setattr(system, name, _Positions(getattr(system, name)))
     return system

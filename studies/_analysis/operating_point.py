@@ -64,7 +64,7 @@ def _arrays(given: Any, name: str) -> dict[str, Array]:
     return {key: checks.array(value, f"{name}[{key!r}]") for key, value in (given or {}).items()}
 
 
-class _Balance:
+class _EquilibriumEquations:
     """The rates of change of all states, then the errors of the wanted outputs, as a function of unknowns."""
 
     def __init__(self, snapshot: Snapshot, free: list[str], outputs: dict[str, Array]) -> None:
@@ -124,7 +124,7 @@ def _excess(residual: Array, J: Array, values: Array, first: Array) -> Array:
 def what_moves(snapshot: Snapshot) -> str | None:
     """What keeps the snapshot from being an equilibrium, if anything does."""
     before = snapshot.memory.copy()
-    balance = _Balance(snapshot, list(snapshot.plan.netlist.externals), {})
+    balance = _EquilibriumEquations(snapshot, list(snapshot.plan.netlist.externals), {})
     values, moving = before[balance.unknowns], None
     with np.errstate(all="ignore"):
         residual = balance(values)
@@ -261,7 +261,7 @@ def _come_to_rest(
     diagram: Diagram, snapshot: Snapshot, free: list[str], wanted: dict[str, Array], widths: dict[str, int]
 ) -> None:
     """Move the snapshot to an equilibrium, with each state machine in its present state."""
-    balance = _Balance(snapshot, free, wanted)
+    balance = _EquilibriumEquations(snapshot, free, wanted)
     start = snapshot.memory[balance.unknowns]
 
     def other_starts() -> Iterator[Array]:
@@ -271,7 +271,7 @@ def _come_to_rest(
         if changes := _without_limits(snapshot):
             loose = Snapshot(diagram.replace(changes), snapshot.t, widths)
             loose.restore(moment)
-            yield _newton(_Balance(loose, free, wanted), start)[0]
+            yield _newton(_EquilibriumEquations(loose, free, wanted), start)[0]
 
     moment = moment_of(snapshot.plan, snapshot.memory, snapshot.t)
     with np.errstate(all="ignore"):
@@ -290,7 +290,7 @@ def _without_limits(snapshot: Snapshot) -> dict[str, Any]:
     return changes
 
 
-def _solve(balance: _Balance, start: Array, other_starts: Iterable[Array]) -> Array:
+def _solve(balance: _EquilibriumEquations, start: Array, other_starts: Iterable[Array]) -> Array:
     worst = None
     for values in itertools.chain([start], other_starts):
         values, excess = _newton(balance, values)
