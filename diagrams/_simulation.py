@@ -23,6 +23,7 @@ from ..runtime.garbage import collecting_rarely
 from ..runtime.interrupts import deferred_interrupt
 from ..runtime.signatures import strict
 from ._engines.driver import Driver
+from ._engines.pitfalls import warn_of_late_clocks, warn_of_shared_seeds
 from ._engines.settings import Settings
 from ._engines.sliding import is_paused, review, with_slide_events
 from ._engines.state_transfer import transfer_state
@@ -105,7 +106,7 @@ class Simulation:
         self._varied: frozenset[int] = frozenset()  # the signals that an earlier plan did not hold
         self._driver = self._new_driver(self._diagram, {})
         self._closed = False
-        _warn_of_shared_seeds(self._driver.plan.netlist)
+        warn_of_shared_seeds(self._driver.plan.netlist)
         for name, value in values.items():
             self.set_input(name, value.item() if value.size == 1 else value)
 
@@ -156,7 +157,7 @@ class Simulation:
             for path, equations in self._driver.plan.equations.items():
                 if equations.span_warning and (warning := equations.span_warning(self._t, t_end)):
                     warn(f"{path} {warning}")
-            _warn_of_late_clocks(self._driver.plan.equations, self._t)
+            warn_of_late_clocks(self._driver.plan.equations, self._t)
         try:
             with collecting_rarely():
                 self._driver.prepare(target)
@@ -366,38 +367,11 @@ class Simulation:
         return f"<Simulation of {self._diagram.name!r} at t = {self._t:g}>"
 
 
-def _warn_of_shared_seeds(netlist: Netlist) -> None:
-    users: dict[Any, list[str]] = {}
-    for path, block in netlist.blocks.items():
-        if block._random_key is not None:
-            users.setdefault(block._random_key, []).append(path)
-    for first, second, *_ in (paths for paths in users.values() if len(paths) > 1):
-        warn(
-            f"{first} and {second} have the same seed, so they draw the same random numbers. Give each its "
-            f"own "
-            f"seed=. For one signal in two places, wire one block to both."
-        )
-
-
 def _source_of(name: str, value: Any) -> Block | None:
     try:
         return as_source(value)
     except ArgumentError as error:
         raise ArgumentError(f"cannot use the value of the input {name}. {error}") from None
-
-
-def _warn_of_late_clocks(equations: Mapping[str, Equations], t_start: float) -> None:
-    idle = [
-        path
-        for path, e in equations.items()
-        if e.clock and t_start < 0 and t_start <= e.clock.offset - e.clock.period
-    ]
-    if idle:
-        warn(
-            f"the run starts at t = {t_start:g}, but no clock ticks before time 0. Until then, these blocks "
-            f"hold their initial outputs: {', '.join(idle[:8])}{', ...' * (len(idle) > 8)}. For a warm-up, "
-            f"start at 0 and move the inputs later."
-        )
 
 
 def _other_names(netlist: Netlist, signals: dict[str, list[int]]) -> dict[str, list[int]]:

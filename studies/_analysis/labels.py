@@ -30,10 +30,9 @@ class _Positions(dict[str, int]):
     """The position of each label, by either spelling."""
 
     def __missing__(self, key: str) -> int:
-        for label, position in self.items():
-            if label == key:
-                return position
-        raise KeyError(key)
+        if (position := self.get(key)) is None:
+            raise KeyError(key)
+        return position
 
     def __contains__(self, key: object) -> bool:
         return key in list(self)
